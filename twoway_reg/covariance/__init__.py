@@ -1,0 +1,42 @@
+"""The variance estimators, by name."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import DesignError, check_keywords, unknown
+from .base import VarianceEstimator
+from .cellwise import Masoero, Sudijono
+from .optimized import Family, Liu, Optimized
+from .refined import Refined
+from .twoway import TwoWay
+
+ESTIMATORS: dict[str, Any] = {
+    cls.name: cls for cls in (TwoWay, Optimized, Refined, Family, Liu, Sudijono, Masoero)
+}
+
+
+def make_estimator(cov_type: Any, cov_kwds: Mapping[str, Any] | None = None) -> VarianceEstimator:
+    """Turn a ``cov_type`` and its ``cov_kwds`` into an estimator."""
+    if isinstance(cov_type, VarianceEstimator):
+        if cov_kwds:
+            raise DesignError("cov_kwds go with a named cov_type. Pass them to your estimator.")
+        return cov_type
+    if not isinstance(cov_type, str) or cov_type not in ESTIMATORS:
+        raise DesignError(
+            f"{unknown('cov_type', cov_type, ESTIMATORS)} An instance of your own subclass of "
+            "VarianceEstimator also serves."
+        )
+    if not isinstance(cov_kwds, Mapping | None):
+        raise DesignError(f"cov_kwds must be a dict, not {cov_kwds!r}.")
+    cls = ESTIMATORS[cov_type]
+    choices = [field.name for field in dataclasses.fields(cls)]
+    check_keywords(f"cov_kwds key for {cov_type!r}:", cov_kwds or {}, choices)
+    return cls(**(cov_kwds or {}))
+
+
+def keywords_of(estimator: Any) -> dict[str, Any] | None:
+    """The ``cov_kwds`` that remake a named estimator; None for a user's own."""
+    return dataclasses.asdict(estimator) if type(estimator) in ESTIMATORS.values() else None

@@ -1,0 +1,92 @@
+"""The package's errors and warnings, and the helpers that word them."""
+
+from __future__ import annotations
+
+import difflib
+import itertools
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from types import FrameType
+from typing import Any
+
+import numpy as np
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class DesignError(ValueError):
+    """The input cannot be analysed. The message names the cause and the way out."""
+
+
+class InferenceWarning(UserWarning):
+    """A result deserves doubt. The summary repeats the message."""
+
+
+class KeywordError(DesignError, TypeError):
+    """A keyword is unknown. It is a ``TypeError`` too, as Python's own complaint would be."""
+
+
+class UnavailableError(DesignError, AttributeError, NotImplementedError):
+    """This result cannot supply something. Table packages probe for it with ``hasattr``."""
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Raise each message as an `InferenceWarning` that points at the user's line."""
+    for message in messages:
+        frame: FrameType | None = sys._getframe()
+        level = 1
+        while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(message, InferenceWarning, stacklevel=level)
+
+
+def plain(value: Any) -> Any:
+    """Turn a NumPy scalar into the Python value, which prints without its type."""
+    return value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
+
+
+def examples(values: Iterable[Any], most: int = 3) -> str:
+    """List the first few values."""
+    first = [repr(plain(value)) for value in itertools.islice(values, most + 1)]
+    return ", ".join(first[:most]) + (", ..." if len(first) > most else "")
+
+
+def counted(number: int, noun: str) -> str:
+    """Write "1 row" or "1,200 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def unknown(what: str, value: Any, choices: Collection[Any]) -> str:
+    """Say that a name is not among the choices, and list them."""
+    close = difflib.get_close_matches(str(value), [str(choice) for choice in choices], n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    listing = f"The choices are {examples(choices, 30)}." if len(choices) else "There are none."
+    return f"Unknown {what} {plain(value)!r}.{hint} {listing}"
+
+
+def check_choice(what: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse a value that is not among the choices."""
+    if not (value is None or isinstance(value, str | bool | np.bool_)) or value not in choices:
+        raise DesignError(unknown(what, value, choices))
+
+
+def check_keywords(what: str, given: Iterable[str], choices: Collection[str]) -> None:
+    """Refuse a misspelt keyword."""
+    for name in given:
+        if name not in choices:
+            raise KeywordError(unknown(what, name, choices))
+
+
+def check_fraction(name: str, value: Any) -> None:
+    """Refuse anything but a number strictly between 0 and 1."""
+    if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
+        raise DesignError(f"{name} must be a number between 0 and 1, not {plain(value)!r}.")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if not (isinstance(value, numbers.Integral) and int(value) >= least):
+        raise DesignError(f"{name} must be a whole number of at least {least}, not {value!r}.")

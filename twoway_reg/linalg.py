@@ -1,0 +1,85 @@
+"""Small matrix routines whose answers do not depend on the units of the columns."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+#: A column is redundant when the earlier ones leave less than this share of its sum of squares.
+COLLINEAR = 1e-10
+
+
+def unit_scale(diagonal: Array) -> Array:
+    """Factors that bring a matrix with this diagonal to a unit diagonal; 0 for an empty row."""
+    positive = diagonal > 0
+    return positive / np.sqrt(np.where(positive, diagonal, 1.0))
+
+
+def independent(gram: Array, diagonal: Array | None = None) -> Array:
+    """Flag the columns that the earlier columns do not span, from their cross-products.
+
+    What is left of each column is judged against `diagonal`, by default its own sum of squares.
+    """
+    scale = unit_scale(gram.diagonal() if diagonal is None else diagonal)
+    gram = gram * scale * scale[:, None]
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if (np.linalg.cholesky(gram).diagonal() ** 2 > COLLINEAR).all():
+            return np.ones(len(gram), dtype=bool)
+    factor = np.zeros_like(gram)
+    for k in range(len(gram)):
+        rest = gram[k:, k] - factor[k:, :k] @ factor[k, :k]
+        if rest[0] > COLLINEAR:
+            factor[k:, k] = rest / np.sqrt(rest[0])
+    return factor.diagonal() > 0
+
+
+def inverse(gram: Array) -> Array:
+    """Invert a positive definite matrix."""
+    scale = unit_scale(gram.diagonal())
+    both = scale * scale[:, None]
+    return np.linalg.inv(gram * both) * both
+
+
+def square_roots(matrix: Array) -> tuple[Array, Array]:
+    """Factor a positive semidefinite matrix on its range.
+
+    Returns ``root`` and ``whitener``, each with a column per dimension of the range, such that
+    ``root @ root.T`` is the matrix and ``whitener.T @ root`` is the identity.
+    """
+    scale = unit_scale(matrix.diagonal())[:, None]
+    values, vectors = np.linalg.eigh(matrix * scale * scale.T)
+    keep = values > 1e-12 * max(values.max(initial=0.0), 1.0)
+    roots, vectors = np.sqrt(values[keep]), vectors[:, keep]
+    return vectors * roots * matrix.diagonal()[:, None] * scale, vectors / roots * scale
+
+
+def quadratic_forms(rows: Array, matrix: Array) -> Array:
+    """Compute ``row @ matrix @ row`` for each row, as exactly 0 where only round-off is left."""
+    values = ((rows @ matrix) * rows).sum(axis=1)
+    gross = ((np.abs(rows) @ np.abs(matrix)) * np.abs(rows)).sum(axis=1)
+    return np.where(np.abs(values) > 1e-14 * gross, values, 0.0)
+
+
+def snapped_product(left: Array, right: Array) -> Array:
+    """Multiply two matrices, setting the entries that cancel to exactly 0."""
+    product = left @ right
+    return np.where(np.abs(product) > 1e-12 * (np.abs(left) @ np.abs(right)), product, 0.0)
+
+
+def snap(rows: Array) -> Array:
+    """Set to 0 the entries that are round-off beside the largest in their row."""
+    size = np.abs(rows)
+    return np.where(size > 1e-12 * size.max(axis=-1, keepdims=True), rows, 0.0)
+
+
+def ratio(numerator: Any, denominator: Any) -> Array:
+    """Divide quietly, with 0 / 0 as 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(
+            (numerator == 0) & (denominator == 0), 0.0, np.divide(numerator, denominator)
+        )
