@@ -1,0 +1,328 @@
+"""A finite population: every pair's four potential outcomes, and its covariates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..covariance.optimized import Family
+from ..design import CELLS, EFFECT_WEIGHTS, EFFECTS, SIDES
+from ..errors import DesignError, check_choice, counted, examples
+from ..limits import check_memory
+from ..linalg import Array
+from . import theory
+from .assignment import arm_sizes, assignments
+
+_SAMPLE_COLUMNS = ("buyer", "seller", "wb", "ws", "y")
+
+
+class Population:
+    """Every pair's four potential outcomes, so that the truth is known.
+
+    The methods take ``buyer_fraction`` and ``seller_fraction``, the shares treated. Each is 0.5
+    unless the population was built for one design, and then it is that design's. Where they take
+    ``adjust``, it is ``"none"``, ``"fisher"``, ``"lin"``, ``"decomposed_fisher"`` or
+    ``"decomposed_lin"``.
+
+    Parameters
+    ----------
+    outcomes : mapping or sequence of four I x J matrices
+        Y(p, q), with a row per buyer: keyed by (buyer's treatment, seller's treatment), or in the
+        order (1, 1), (1, 0), (0, 1), (0, 0). They are copied.
+    covariates : mapping, optional
+        From a name to an I x J, I x 1 or 1 x J array.
+    buyer_fraction, seller_fraction : float, optional
+        Give these if the outcomes hold only when that share is treated. Any other is then refused.
+
+    See Also
+    --------
+    gaussian_population, marketplace_population, simulate
+    """
+
+    def __init__(
+        self,
+        outcomes: Any,
+        covariates: Mapping[str, Any] | None = None,
+        *,
+        buyer_fraction: float | None = None,
+        seller_fraction: float | None = None,
+    ) -> None:
+        self._outcomes = _potential_outcomes(outcomes)
+        self._covariates = _covariates({} if covariates is None else covariates, self.shape)
+        self._fractions = (buyer_fraction, seller_fraction)
+        self._arm_sizes(None, None)
+
+    def __repr__(self) -> str:
+        buyers, sellers = self.shape
+        covariates = counted(len(self._covariates), "covariate")
+        return f"<Population: {buyers:,} buyers, {sellers:,} sellers, {covariates}>"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of buyers and sellers."""
+        return self._outcomes.shape[1], self._outcomes.shape[2]
+
+    @property
+    def outcomes(self) -> Mapping[tuple[int, int], Array]:
+        """The read-only matrices Y(p, q), by (buyer's treatment, seller's treatment)."""
+        return MappingProxyType(dict(zip(CELLS, self._outcomes, strict=True)))
+
+    @property
+    def covariates(self) -> Mapping[str, Array]:
+        """The read-only covariates, by name."""
+        return MappingProxyType(self._covariates)
+
+    @property
+    def effects(self) -> pd.Series:
+        """The four true effects."""
+        means = (self._outcomes - self._outcomes[-1]).mean(axis=(1, 2))
+        return pd.Series(EFFECT_WEIGHTS @ means, _effect_index(), name="truth")
+
+    def sample(
+        self,
+        *,
+        buyer_fraction: float | None = None,
+        seller_fraction: float | None = None,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Run one experiment.
+
+        The assignment is that of `assign` on the ids 0, 1, 2, ... with the same seed, and that of
+        the first draw of `simulate`.
+
+        Returns
+        -------
+        DataFrame
+            A row per pair, with the columns ``buyer``, ``seller``, ``wb``, ``ws``, ``y`` and the
+            covariates.
+        """
+        wb, ws = next(assignments(self._arm_sizes(buyer_fraction, seller_fraction), seed))
+        wb, ws = wb.astype(np.int64)[:, None], ws.astype(np.int64)
+        buyer, seller = np.indices(self.shape, dtype=np.int64)
+        y = self._outcomes[3 - 2 * wb - ws, buyer, seller]
+        columns = dict(zip(_SAMPLE_COLUMNS, (buyer, seller, wb, ws, y), strict=True))
+        return pd.DataFrame(
+            {
+                name: np.broadcast_to(values, self.shape).flatten()
+                for name, values in (columns | self._covariates).items()
+            }
+        )
+
+    def exact_covariance(
+        self,
+        *,
+        buyer_fraction: float | None = None,
+        seller_fraction: float | None = None,
+        of: str = "effects",
+    ) -> pd.DataFrame:
+        """The covariance matrix of the unadjusted estimates, over every assignment.
+
+        It is the paper's Sigma plus the term for pair-level variation that the paper bounds and
+        leaves out. `of` is ``"effects"`` or ``"cell_means"``.
+        """
+        sizes = self._arm_sizes(buyer_fraction, seller_fraction)
+        return _labelled(theory.Spread.of(self._outcomes).exact(sizes), of)
+
+    def first_order_covariance(
+        self,
+        adjust: str = "none",
+        *,
+        buyer_fraction: float | None = None,
+        seller_fraction: float | None = None,
+        of: str = "effects",
+    ) -> pd.DataFrame:
+        """The leading covariance matrix of the estimates, after an adjustment.
+
+        With ``of="cell_means"`` this is the paper's Sigma, Sigma_F, Sigma_L, Sigma_AF or Sigma_AL.
+        """
+        sizes = self._arm_sizes(buyer_fraction, seller_fraction)
+        return _labelled(theory.Spread.of(self._residuals(adjust, sizes)).first_order(sizes), of)
+
+    def variance_targets(
+        self,
+        adjust: str = "none",
+        *,
+        buyer_fraction: float | None = None,
+        seller_fraction: float | None = None,
+        t_buyer: float = 1.0,
+        t_seller: float = 1.0,
+    ) -> pd.DataFrame:
+        """What each ``cov_type`` estimates in large samples, beside the first-order variance.
+
+        Returns
+        -------
+        DataFrame
+            A row per effect. ``first_order`` is the truth, and the other columns are conservative
+            targets; ``family`` is at `t_buyer` and `t_seller`. ``refined`` shares the target of
+            ``optimized``, and ``liu`` has one for the spillovers only.
+        """
+        family = Family(t_buyer, t_seller)
+        sizes = self._arm_sizes(buyer_fraction, seller_fraction)
+        spread = theory.Spread.of(self._residuals(adjust, sizes))
+        rows = [
+            theory.variance_targets(spread, weights, sizes, (family.t_buyer, family.t_seller))
+            for weights in EFFECT_WEIGHTS.reshape(4, 2, 2)
+        ]
+        return pd.DataFrame(rows, _effect_index())
+
+    def audit(
+        self, *, buyer_fraction: float | None = None, seller_fraction: float | None = None
+    ) -> pd.DataFrame:
+        """Measure the quantities on which the paper's theorems put conditions.
+
+        Returns
+        -------
+        DataFrame
+            A row per adjustment. ``rank`` is Sigma's, which the theorems need to be 4, and
+            ``min_eigenvalue`` is its smallest eigenvalue over 1/I + 1/J. ``second_moment`` and
+            ``fourth_moment`` are the largest among the four centred, adjusted potential outcomes.
+            ``covariate_eigenvalue`` is the smallest of the covariates' own covariance matrix.
+        """
+        sizes = self._arm_sizes(buyer_fraction, seller_fraction)
+        rate = sum(1 / units for units in self.shape)
+        round_off = 1e-12 * theory.mean_products(theory.centred(self._outcomes)).max()
+        rows = {}
+        for adjust in theory.ADJUSTMENTS if self._covariates else ["none"]:
+            left = self._residuals(adjust, sizes)
+            values = np.linalg.eigvalsh(theory.Spread.of(left).first_order(sizes)) / rate
+            rows[adjust] = {
+                "rank": int((values > round_off).sum()),
+                "min_eigenvalue": values[0] if values[0] > round_off else 0.0,
+                "second_moment": (left**2).mean(axis=(1, 2)).max(),
+                "fourth_moment": (left**4).mean(axis=(1, 2)).max(),
+                "covariate_eigenvalue": math.nan,
+            }
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("adjust")
+        if self._covariates:
+            moments = theory.mean_products(theory.centred(self._covariate_grids()))
+            table["covariate_eigenvalue"] = max(np.linalg.eigvalsh(moments)[0], 0.0)
+        return table
+
+    def _arm_sizes(
+        self, buyer_fraction: float | None, seller_fraction: float | None
+    ) -> list[Array]:
+        own = [0.5 if fraction is None else fraction for fraction in self._fractions]
+        asked = zip((buyer_fraction, seller_fraction), own, strict=True)
+        fractions = [default if fraction is None else fraction for fraction, default in asked]
+        sizes = arm_sizes(self.shape, fractions)
+        for side, fixed, fraction in zip(SIDES, self._fractions, fractions, strict=True):
+            if fixed is not None and not math.isclose(fixed, fraction):
+                raise DesignError(
+                    f"This population's outcomes hold only at {side}_fraction={fixed:g}, not "
+                    f"{fraction:g}. Leave the fraction out, or build the population again for it."
+                )
+        return sizes
+
+    def _adjustment(self, adjust: str) -> theory.Adjustment:
+        check_choice("adjustment", adjust, theory.ADJUSTMENTS)
+        if adjust != "none" and not self._covariates:
+            raise DesignError(
+                f"adjust={adjust!r} needs covariates, and this population has none. Build it with "
+                "covariates=, or use adjust='none'."
+            )
+        return theory.ADJUSTMENTS[adjust]
+
+    def _covariate_grids(self) -> Array:
+        grids = [np.broadcast_to(values, self.shape) for values in self._covariates.values()]
+        return np.array(grids).reshape(-1, *self.shape)
+
+    def _residuals(self, adjust: str, sizes: Sequence[Array]) -> Array:
+        adjustment = self._adjustment(adjust)
+        return theory.residuals(self._outcomes, self._covariate_grids(), adjustment, sizes)
+
+
+def check_size(buyers: int, sellers: int) -> None:
+    """Refuse a population whose matrices, and the work on them, would not fit in memory."""
+    check_memory(
+        16.0 * buyers * sellers,
+        f"A population of {buyers:,} buyers and {sellers:,} sellers",
+        "Use a random subset of the units. power() needs no full grid.",
+    )
+
+
+def _effect_index() -> pd.Index:
+    return pd.Index(EFFECTS, name="effect")
+
+
+def _labelled(cell_covariance: Array, of: str) -> pd.DataFrame:
+    check_choice("value of of=", of, ("effects", "cell_means"))
+    if of == "effects":
+        matrix = EFFECT_WEIGHTS @ cell_covariance @ EFFECT_WEIGHTS.T
+        return pd.DataFrame(matrix, _effect_index(), _effect_index())
+    cells = pd.MultiIndex.from_tuples(CELLS, names=["wb", "ws"])
+    return pd.DataFrame(cell_covariance, cells, cells)
+
+
+def _matrix(what: str, values: Any) -> Array:
+    """A read-only, finite, two-dimensional copy."""
+    if sparse.issparse(values):
+        check_size(*values.shape)
+        values = values.toarray()
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it is complex")
+        matrix: Array = np.ma.filled(np.ma.array(values, dtype=float, copy=True), np.nan)
+    except (TypeError, ValueError) as error:
+        raise DesignError(f"{what} must be a matrix of real numbers: {error}.") from None
+    if matrix.ndim != 2:
+        raise DesignError(
+            f"{what} has the shape {matrix.shape}, and must have two dimensions: a row per buyer "
+            "and a column per seller. A buyer's covariate is x[:, None], a seller's x[None, :]."
+        )
+    bad = np.argwhere(~np.isfinite(matrix))
+    if len(bad):
+        raise DesignError(
+            f"{what} has {counted(len(bad), 'missing or infinite value')}, at "
+            f"{examples(tuple(at.tolist()) for at in bad)}. A population needs every pair: fill "
+            "them in, or remove those units."
+        )
+    matrix = np.asarray(matrix)
+    matrix.flags.writeable = False
+    return matrix
+
+
+def _potential_outcomes(outcomes: Any) -> Array:
+    if isinstance(outcomes, Mapping):
+        outcomes = [outcomes[cell] for cell in CELLS] if set(outcomes) == set(CELLS) else ()
+    if not isinstance(outcomes, Sequence | np.ndarray) or len(outcomes) != 4:
+        raise DesignError(
+            f"outcomes must be four matrices, in the order {examples(CELLS, 4)}, or a dict with "
+            "those keys. For one matrix of past outcomes, use Population.from_history."
+        )
+    matrices = [_matrix(f"Y{cell}", y) for cell, y in zip(CELLS, outcomes, strict=True)]
+    if len({matrix.shape for matrix in matrices}) > 1:
+        raise DesignError(
+            "The four potential outcomes must have one shape, buyers x sellers, not "
+            f"{examples((matrix.shape for matrix in matrices), 4)}."
+        )
+    stacked = np.array(matrices)
+    stacked.flags.writeable = False
+    return stacked
+
+
+def _covariates(covariates: Any, shape: tuple[int, int]) -> dict[str, Array]:
+    if not isinstance(covariates, Mapping):
+        raise DesignError(
+            f"covariates must be a dict from a name to an array, not {type(covariates).__name__}."
+        )
+    checked = {}
+    for name, values in covariates.items():
+        if not isinstance(name, str) or name in _SAMPLE_COLUMNS:
+            raise DesignError(
+                f"Rename the covariate {name!r}. A name must be a string other than "
+                f"{examples(_SAMPLE_COLUMNS, 5)}, which are the columns of a sample."
+            )
+        checked[name] = _matrix(f"The covariate {name!r}", values)
+        allowed = (shape, (shape[0], 1), (1, shape[1]))
+        if checked[name].shape not in allowed:
+            raise DesignError(
+                f"The covariate {name!r} has the shape {checked[name].shape}. For pairs, buyers "
+                f"or sellers it must be one of {examples(allowed)}."
+            )
+    return checked

@@ -1,0 +1,280 @@
+"""Repeat an experiment on a known population, through the same code as a user's fit."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from ..covariance import make_estimator
+from ..covariance.base import VarianceEstimator
+from ..data.grid import Grid
+from ..design import CELLS, EFFECTS, SIDES, Design, Side
+from ..errors import DesignError, check_choice, check_count, check_fraction, warn
+from ..inference import Inference
+from ..layout import Layout, Regressor
+from ..linalg import Array, square_roots
+from ..reduction import Reduction, reduce_pairs
+from ..sums import Variable
+from .assignment import assignments
+from .population import Population
+from .tally import Answer, Tally
+from .theory import Adjustment
+
+JOINT = "joint"
+
+#: Seconds before the progress bar appears.
+_PATIENCE = 3.0
+
+
+def simulate(
+    population: Population,
+    *,
+    draws: int = 1000,
+    buyer_fraction: float | None = None,
+    seller_fraction: float | None = None,
+    adjust: str | Sequence[str] = "none",
+    cov_type: Any = "optimized",
+    effects: str | Sequence[str] = (*EFFECTS, JOINT),
+    alpha: float = 0.05,
+    seed: int | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Measure estimates, intervals and tests over repeated assignments of one population.
+
+    Every adjustment and variance estimator sees the same assignments.
+
+    Parameters
+    ----------
+    population : Population
+    draws : int
+        The number of assignments.
+    buyer_fraction, seller_fraction : float, optional
+        The shares treated: 0.5, or those for which the population was built.
+    adjust : str or list
+        Any of ``"none"``, ``"fisher"``, ``"lin"``, ``"decomposed_fisher"`` and
+        ``"decomposed_lin"``. An adjustment uses all of the population's covariates.
+    cov_type : str, VarianceEstimator, list or dict
+        One or more of what ``fit`` accepts. A dict maps labels of your own to estimators, and
+        there ``(cov_type, cov_kwds)`` also serves.
+    effects : str or list
+        Any of the four effects, and ``"joint"`` for the Wald region of the total effect and the
+        two spillovers.
+    alpha : float
+        One minus the confidence level.
+    seed : int, optional
+        Fixes the assignments.
+    progress : bool
+        Whether to show a progress bar once a run has taken three seconds.
+
+    Returns
+    -------
+    DataFrame
+        A row per (adjust, cov_type, effect), with the columns
+
+        - ``truth``, ``bias``, ``sd`` and ``rmse`` of the estimate;
+        - ``coverage`` and mean ``length`` of the interval;
+        - ``power``, the share of tests that reject no effect;
+        - ``warned``, the share of draws in which a fit would warn of the design or of this row;
+        - ``failed``, the number of draws with no answer, which the other columns leave out;
+        - the Monte Carlo standard error of each figure, as ``bias_mcse`` and so on.
+
+        For ``"joint"``, bias is a Euclidean norm, sd and rmse add over the three effects in
+        squares, and length is the geometric mean of the region's three axes.
+
+    Warns
+    -----
+    InferenceWarning
+        If any draw has no answer, with the reason.
+    """
+    if not isinstance(population, Population):
+        raise DesignError(
+            f"simulate needs a Population, not {type(population).__name__}. To make one from past "
+            "outcomes, use Population.from_history."
+        )
+    check_count("draws", draws, 2)
+    check_fraction("alpha", alpha)
+    sizes = population._arm_sizes(buyer_fraction, seller_fraction)
+    adjustments = {name: population._adjustment(name) for name in _names("adjust", adjust)}
+    estimators = _estimators(cov_type)
+    wanted = _names("effects", effects)
+    for name in wanted:
+        check_choice("effect", name, (*EFFECTS, JOINT))
+
+    question = _Question(wanted, population.effects.to_numpy(), alpha)
+    layouts = {name: _layout(list(population.covariates), a) for name, a in adjustments.items()}
+    tallies = {key: Tally() for key in itertools.product(adjustments, estimators, wanted)}
+    grids = itertools.islice(_experiments(population, sizes, seed), draws)
+    for grid in tqdm(grids, "Assignments", draws, False, delay=_PATIENCE, disable=not progress):
+        for name, adjustment in adjustments.items():
+            reduction = _fit(grid, layouts[name], adjustment)
+            for label, estimator in estimators.items():
+                for effect, answer in question.answers(reduction, estimator).items():
+                    tallies[name, label, effect].add(answer)
+
+    warn(_failures(tallies, draws))
+    truths = [population.effects.get(effect, np.nan) for *_, effect in tallies]
+    rows = [
+        {"truth": t} | tally.figures() for t, tally in zip(truths, tallies.values(), strict=True)
+    ]
+    return pd.DataFrame(rows, _index(list(adjustments), list(estimators), wanted))
+
+
+@dataclass(frozen=True, eq=False)
+class _Question:
+    """What to ask of every fit. A string in place of an answer says why there is none."""
+
+    effects: Sequence[str]
+    truth: Array
+    alpha: float
+
+    def answers(
+        self, reduction: Reduction | str, estimator: VarianceEstimator
+    ) -> dict[str, Answer | str]:
+        if isinstance(reduction, str):
+            return dict.fromkeys(self.effects, reduction)
+        try:
+            inference = Inference(reduction.regression, estimator)
+            warned = bool(reduction.warnings or inference.small_arms())
+            answers = self._scalars(inference, warned)
+        except DesignError as error:
+            return dict.fromkeys(self.effects, str(error))
+        if JOINT in self.effects:
+            answers[JOINT] = self._joint(inference, warned)
+        return answers
+
+    def _scalars(self, inference: Inference, warned: bool) -> dict[str, Answer | str]:
+        names = [name for name in self.effects if name != JOINT]
+        if not names:
+            return {}
+        at = [EFFECTS.index(name) for name in names]
+        found = inference.estimates(inference.effect_rows[at], names)
+        doubted = dict(found.doubts)
+        answers: dict[str, Answer | str] = {}
+        for name, truth, estimate, margin in zip(
+            names, self.truth[at], found.estimate, found.margin(self.alpha), strict=True
+        ):
+            error = estimate - truth
+            # An interval of no length still covers a truth that it misses by round-off.
+            covered = abs(error) <= margin + 1e-12 * np.abs(self.truth).max()
+            answers[name] = (
+                "The estimator has no variance for this effect."
+                if np.isnan(margin)
+                else Answer(
+                    (error,), covered, 2 * margin, abs(estimate) > margin, warned or name in doubted
+                )
+            )
+        return answers
+
+    def _joint(self, inference: Inference, warned: bool) -> Answer | str:
+        rows, truth = inference.effect_rows[:3], self.truth[:3]
+        try:
+            test = inference.wald(rows, truth)
+        except DesignError as error:
+            return str(error)
+        estimate, radius = inference.regression.fit.estimate(rows), test.radius(self.alpha)
+        root, whitener = square_roots(test.covariance)
+        if root.shape[1] < 3:
+            return "The joint covariance matrix is singular: the outcomes vary too little."
+        return Answer(
+            tuple(estimate - truth),
+            test.p_value >= self.alpha,
+            2 * radius * np.exp(np.linalg.slogdet(root)[1] / 3),
+            bool(np.linalg.norm(estimate @ whitener) > radius),
+            warned or bool(test.doubts),
+        )
+
+
+def _experiments(
+    population: Population, sizes: Sequence[Array], seed: int | None
+) -> Iterator[Grid]:
+    """What each assignment reveals, with the units sorted by arm as a fit sorts them."""
+    outcomes = list(population.outcomes.values())
+    for treated in assignments(sizes, seed):
+        rows, columns = orders = [np.argsort(~flags, kind="stable") for flags in treated]
+        sides = zip(SIDES, ("wb", "ws"), orders, sizes, strict=True)
+        design = Design(*(Side(s, s, w, pd.Index(ids), (1, 0), n) for s, w, ids, n in sides))
+        y = np.empty(population.shape)
+        cells = itertools.product(design.buyers.arms, design.sellers.arms)
+        for (p, q), potential in zip(cells, outcomes, strict=True):
+            y[p, q] = potential[rows[p]][:, columns[q]]
+        covariates = [_sorted(*item, rows, columns) for item in population.covariates.items()]
+        yield Grid(design, [*covariates, Variable("y", "pair", y)])
+
+
+def _sorted(name: str, values: Array, rows: Array, columns: Array) -> Variable:
+    if values.shape[1] == 1:
+        return Variable(name, "buyer", values[rows, 0])
+    if values.shape[0] == 1:
+        return Variable(name, "seller", values[0, columns])
+    return Variable(name, "pair", values[rows].take(columns, axis=1))
+
+
+def _layout(covariates: Sequence[str], adjustment: Adjustment) -> Layout:
+    """A mean for every cell, and the adjustment's slopes."""
+    cells = {f"cell{p}{q}": coding for (p, q), coding in zip(CELLS, np.eye(4), strict=True)}
+    regressors = [Regressor(cell, "cell", 0, coding) for cell, coding in cells.items()]
+    codings = {0: {}, 1: {"all": np.ones(4)}, 4: cells}[adjustment.slopes]
+    for k, name in enumerate(covariates, start=1):
+        regressors += [
+            Regressor(f"{name}:{at}", name, k, c, len(name)) for at, c in codings.items()
+        ]
+    return Layout(regressors)
+
+
+def _fit(grid: Grid, layout: Layout, adjustment: Adjustment) -> Reduction | str:
+    pairs = grid if adjustment.slopes else Grid(grid.design, grid.variables[-1:])
+    try:
+        return reduce_pairs(pairs, layout, adjustment.decompose)
+    except DesignError as error:
+        return str(error)
+
+
+def _names(what: str, given: Any) -> list[str]:
+    names = list(given) if isinstance(given, list | tuple | pd.Index) else [given]
+    if not names or not all(isinstance(name, str) for name in names):
+        hint = " For no adjustment, use 'none'." if what == "adjust" else ""
+        raise DesignError(f"{what} must be a name or a list of names, not {given!r}.{hint}")
+    return list(dict.fromkeys(names))
+
+
+def _estimators(cov_type: Any) -> dict[str, VarianceEstimator]:
+    if isinstance(cov_type, Mapping):
+        labelled = {
+            label: make_estimator(*given) if isinstance(given, tuple) else make_estimator(given)
+            for label, given in cov_type.items()
+        }
+    else:
+        listed = cov_type if isinstance(cov_type, list | tuple) else [cov_type]
+        labelled = {estimator.name: estimator for estimator in map(make_estimator, listed)}
+        if len(labelled) < len(listed):
+            raise DesignError("Two cov_types have one name. Pass a dict from labels to them.")
+    if not labelled:
+        raise DesignError("cov_type is empty. Name at least one estimator, such as 'refined'.")
+    return labelled
+
+
+def _index(*levels: Sequence[str]) -> pd.MultiIndex:
+    """Every combination in the order asked for, coded so that pandas takes it as sorted."""
+    codes = np.indices([len(level) for level in levels]).reshape(len(levels), -1)
+    return pd.MultiIndex(levels, list(codes), names=["adjust", "cov_type", "effect"])
+
+
+def _failures(tallies: Mapping[tuple[str, str, str], Tally], draws: int) -> list[str]:
+    """One message for each regression and estimator that ever had no answer."""
+    messages = []
+    for (adjust, label), group in itertools.groupby(tallies.items(), lambda item: item[0][:2]):
+        failed = {key[2]: tally.reasons for key, tally in group if tally.reasons}
+        if failed:
+            worst = max(failed.values(), key=len)
+            messages.append(
+                f"With adjust={adjust!r} and cov_type={label!r}, up to {len(worst):,} of {draws:,} "
+                f"draws have no answer for {', '.join(failed)}. The column 'failed' counts them, "
+                f"and the others leave them out. The first reason: {worst[0]}"
+            )
+    return messages
