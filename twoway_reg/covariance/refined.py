@@ -29,7 +29,10 @@ def components(variances: Sequence[Array], noise: Array, sizes: Sequence[Array])
     """
     noise_by_arm = (noise.sum(axis=-1), noise.sum(axis=-2))
     sides = zip(variances, noise_by_arm, sizes, strict=True)
-    return [*(bound(np.maximum(q - n, 0.0), arms) for q, n, arms in sides), noise.sum(axis=(-2, -1))]
+    return [
+        *(bound(np.maximum(q - n, 0.0), arms) for q, n, arms in sides),
+        noise.sum(axis=(-2, -1)),
+    ]
 
 
 def satterthwaite(total: Array, variances: Array, dfs: Array) -> Array:

@@ -41,7 +41,9 @@ class Grid:
                 values = self.variables[column.variable].values
                 pair_values = values[buyers, sellers] if column.paired else None
                 column.fill(out, pair_values, (buyers, None), sellers)
-            flat = weigh(block.reshape(len(columns), -1), None if residual is None else residual[p, q])
+            flat = weigh(
+                block.reshape(len(columns), -1), None if residual is None else residual[p, q]
+            )
             sums.products[p, q] += cross_products(flat)
             sums.by_buyer[:, q, buyers] += block[: len(flat)] @ ones[:width]
             sums.by_seller[:, p, sellers] += ones[:height] @ block[: len(flat)]

@@ -1,0 +1,52 @@
+"""Move small tables between memory and an engine. All else goes through Narwhals."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import pandas as pd
+import pyarrow as pa
+
+from ..errors import DesignError
+from ..linalg import Array
+from .tables import Table
+
+
+def open_frame(data: Any) -> tuple[Any, Table]:
+    """The data as a Narwhals frame, and a table that has its column names and no rows."""
+    frame = nw.from_native(
+        data.to_native() if hasattr(data, "to_native") else data, pass_through=True
+    )
+    if not isinstance(frame, nw.LazyFrame):
+        raise DesignError(
+            f"data is a {type(data).__name__}, not a table. From a DuckDB connection, pass "
+            "connection.sql('...') or connection.table('...')."
+        )
+    return frame, Table("data", frame.collect_schema().names(), pd.RangeIndex(0), pd.Series)
+
+
+def collect(frame: Any) -> pa.Table:
+    """Run a query, and bring its rows back."""
+    if not isinstance(frame, nw.LazyFrame):
+        frame = open_frame(frame)[0]
+    if frame.implementation.is_polars():
+        return frame.collect(engine="streaming").to_arrow()
+    return frame.collect(backend="pyarrow").to_native()
+
+
+def numbers(table: pa.Table, name: str) -> Array:
+    """A collected column as floats, with NaN for null."""
+    return table[name].cast(pa.float64(), safe=False).to_numpy()
+
+
+def upload(table: pa.Table, beside: Any) -> Any:
+    """Make a table available to the engine, session and connection of another frame."""
+    native = beside.to_native()
+    if beside.implementation.is_duckdb():
+        # DuckDB finds this variable by its name, and nothing is written to the user's database.
+        twoway_reg_upload = table  # noqa: F841
+        return nw.from_native(native.query("twoway_reg_view", "SELECT * FROM twoway_reg_upload"))
+    if beside.implementation.is_polars():
+        return nw.from_native(nw.get_native_namespace(beside).from_arrow(table).lazy())
+    return nw.from_native(native.sparkSession.createDataFrame(table))

@@ -1,0 +1,1 @@
+"""From a formula to its treatment coding, its covariate columns, and which slopes vary."""

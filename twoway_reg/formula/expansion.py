@@ -1,0 +1,145 @@
+"""Expand a formula into variables and regressors, with statsmodels' names and order."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..data.experiment import Experiment
+from ..data.units import per_unit
+from ..design import SIDES
+from ..errors import DesignError
+from ..layout import Layout, Regressor
+from ..limits import check_columns, check_memory
+from ..sums import Variable
+from .coding import Choice, Product, code_terms, in_patsy_order
+from .evaluation import Values
+from .parsing import Factor, Formula, Term
+from .recipe import Recipe
+from .treatments import treatment_values
+from .variables import Evaluated, Workbench
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """The covariates and then the outcome, the regressors, and how to make them for new rows."""
+
+    variables: Sequence[Variable]
+    layout: Layout
+    recipe: Recipe
+
+
+def expand(formula: Formula, experiment: Experiment) -> Expansion:
+    """Expand the covariates as if there were an intercept, then cross them with the treatments."""
+    bench = Workbench(experiment)
+    covariates = {factor: bench.factor(factor) for factor in formula.covariates}
+    values = {factor: treatment_values(factor, experiment) for factor in formula.treatments}
+    values |= {factor: evaluated.values for factor, evaluated in covariates.items()}
+    _check_size(formula, covariates, values, experiment)
+
+    # Each term is (treatment factors) x (covariate factors). Group the terms by the latter.
+    groups: dict[frozenset[Factor], list[Term]] = {frozenset(): []}
+    for term in formula.terms:
+        groups.setdefault(frozenset(f for f in term if f in covariates), []).append(term)
+    heads = [tuple(f for f in terms[0] if f in key) if key else () for key, terms in groups.items()]
+    products: list[Product] = []
+    crossed: dict[Term, list[tuple[Product, Product]]] = {}
+    codings: dict[tuple[Term, ...], list[list[Product]]] = {}
+    for (key, terms), columns in zip(groups.items(), code_terms(heads, values), strict=True):
+        products += columns
+        treated = tuple(tuple(f for f in term if f not in key) for term in terms)
+        if treated not in codings:
+            codings[treated] = code_terms(treated, values)
+        for term, coding in zip(terms, codings[treated], strict=True):
+            crossed[term] = [(cell, column) for column in columns for cell in coding]
+    widest = max(crossed, key=lambda term: len(crossed[term]))
+    check_columns(sum(map(len, crossed.values())), _name(widest))
+    paired = [p for p in products if {covariates[f].level for f in p.choices} - {"buyer"}]
+    paired = [p for p in paired if {covariates[f].level for f in p.choices} != {"seller"}]
+    check_memory(
+        2.0 * len(paired) * len(experiment.placement or ()),
+        f"The {len(paired):,} pair-level covariate columns",
+        "Use fewer, or merge the levels of categorical ones.",
+    )
+
+    number = {product: k for k, product in enumerate(products)}
+    cells = len(experiment.design.cells)
+    regressors = [
+        _regressor(term, cell, column, number[column], values, cells)
+        for term in in_patsy_order(formula.terms, values)
+        for cell, column in sorted(crossed[term], key=lambda pair: _rank(term, *pair))
+    ]
+    layout = Layout(regressors)
+    _check_constant(layout)
+    variables = [bench.variable(product, covariates) for product in products[1:]]
+    variables.append(outcome_variable(formula.outcome, bench))
+    return Expansion(variables, layout, Recipe.of(products[1:], covariates))
+
+
+def outcome_variable(factor: Factor, bench: Workbench) -> Variable:
+    evaluated = bench.factor(factor, "outcome")
+    if evaluated.values.width != 1:
+        raise DesignError(f"The outcome {factor.code} has several columns. Fit them one at a time.")
+    return bench.variable(Product(0, {factor: Choice(0, factor.code)}), {factor: evaluated})
+
+
+def _name(term: Term) -> str:
+    return ":".join(factor.code for factor in term) or "Intercept"
+
+
+def _rank(term: Term, cell: Product, column: Product) -> list[int]:
+    """patsy lists a term part by part, with its first factor changing fastest."""
+    choices = {**cell.choices, **column.choices}
+    return [column.part, cell.part, *(choices[f].index for f in reversed(term) if f in choices)]
+
+
+def _regressor(
+    term: Term,
+    cell: Product,
+    column: Product,
+    covariate: int,
+    values: Mapping[Factor, Values],
+    cells: int,
+) -> Regressor:
+    coding = np.ones(cells)
+    for factor, choice in cell.choices.items():
+        coding = coding * choice.of(values[factor].data)
+    name, cut = "", 0
+    for factor in term:
+        if chosen := cell.choices.get(factor) or column.choices.get(factor):
+            name += f":{chosen.label}" if name else chosen.label
+            cut = len(name) if factor in column.choices else cut
+    return Regressor(name or "Intercept", _name(term), covariate, coding, cut)
+
+
+def _check_size(
+    formula: Formula,
+    covariates: Mapping[Factor, Evaluated],
+    values: Mapping[Factor, Values],
+    experiment: Experiment,
+) -> None:
+    """Refuse unit fixed effects and huge formulas before any column is made."""
+    for factor, evaluated in covariates.items():
+        levels = evaluated.values.levels
+        if levels and evaluated.level in SIDES and (factor,) in formula.terms:
+            side = experiment.design.sides[SIDES.index(evaluated.level)]
+            if per_unit(evaluated.values.data, len(levels), side.arm_of) is not None:
+                raise DesignError(
+                    f"{factor.code} determines each {side.name}'s assignment, so it absorbs the "
+                    f"effects. Remove it: the standard errors already allow for {side.name} effects."
+                )
+    widths = {term: math.prod(values[f].width for f in term) for term in formula.terms}
+    check_columns(sum(widths.values()), _name(max(widths, key=widths.__getitem__)))
+
+
+def _check_constant(layout: Layout) -> None:
+    """Centred covariates leave the outcome's level to the treatment part."""
+    basis = layout.basis[:, ~layout.is_slope]
+    if not np.allclose(basis @ basis.sum(axis=0), 1.0):
+        raise DesignError(
+            "The formula's treatment part has no intercept, so it fixes the level of the outcome "
+            "at zero. Remove the '0 +' or '- 1', or use 'C(wb)*C(ws)' as the treatment part."
+        )

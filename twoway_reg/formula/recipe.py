@@ -1,0 +1,89 @@
+"""How to make the covariate columns again for new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..data.tables import Table
+from ..data.values import missing_rows, not_numbers, tidy
+from ..errors import DesignError, examples, unknown
+from ..linalg import Array
+from .coding import Choice, Product
+from .evaluation import Evaluator
+from .parsing import Factor
+from .variables import Evaluated
+
+
+@dataclass(frozen=True, eq=False)
+class Ingredient:
+    """A factor as it was fitted. Without an evaluator, `obstacle` says why there is none."""
+
+    code: str
+    levels: tuple[Any, ...] | None
+    evaluator: Evaluator | None
+    obstacle: str = (
+        "its value in one row depends on the other rows, or on an array outside the data"
+    )
+
+    def read(self, table: Table) -> Array:
+        """The numbers, or the codes of the fitted levels."""
+        if self.evaluator is None:
+            raise DesignError(
+                f"The term {self.code} cannot be evaluated on new rows, because {self.obstacle}. "
+                "Store it as a column and fit again."
+            )
+        columns = {}
+        for name in self.evaluator.factor.columns:
+            if name not in table:
+                raise DesignError(unknown(f"column in {table.what}:", name, table.names))
+            columns[name] = tidy(table[name])
+            if missing_rows(name, columns[name]) is not None:
+                raise DesignError(f"The column {name!r} of {table.what} has missing values.")
+            if self.levels is None and columns[name].dtype == bool and len(self.code) == len(name):
+                columns[name] = columns[name].astype(float)
+        values = self.evaluator.values(columns, table.index, "treatment")
+        if self.levels is None:
+            if values.levels is not None:
+                raise not_numbers(self.code, values.levels)
+            return values.data
+        labels, codes = values.levels, values.data
+        if labels is None:
+            found, codes = np.unique(values.data[:, 0], return_inverse=True)
+            labels = tuple(found.tolist())
+        if strangers := [label for label in labels if label not in self.levels]:
+            raise DesignError(
+                f"{self.code} has levels that the fit did not see: {examples(strangers)}. The "
+                f"fitted levels are {examples(self.levels, 10)}."
+            )
+        return np.array([self.levels.index(label) for label in labels])[codes]
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """Each variable is a product of one chosen column from each of some ingredients."""
+
+    ingredients: Sequence[Ingredient]
+    variables: Sequence[Sequence[tuple[int, Choice]]]
+
+    @classmethod
+    def of(cls, products: Sequence[Product], factors: Mapping[Factor, Evaluated]) -> Recipe:
+        number = {factor: k for k, factor in enumerate(factors)}
+        return cls(
+            [Ingredient(f.code, e.values.levels, e.evaluator) for f, e in factors.items()],
+            [[(number[f], choice) for f, choice in p.choices.items()] for p in products],
+        )
+
+    def make(self, table: Table, variables: Sequence[int]) -> dict[int, Array]:
+        """Some of the variables, before centring."""
+        needed = {k for variable in variables for k, _ in self.variables[variable]}
+        data = {k: self.ingredients[k].read(table) for k in sorted(needed)}
+        return {
+            variable: np.prod(
+                [choice.of(data[k]) for k, choice in self.variables[variable]], axis=0
+            )
+            for variable in variables
+        }

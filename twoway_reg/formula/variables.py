@@ -1,0 +1,191 @@
+"""Evaluate the outcome and the covariates, each once per buyer, seller or listed pair."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+
+import numpy as np
+import pandas as pd
+
+from ..data.experiment import Experiment
+from ..data.units import per_unit
+from ..design import SIDES
+from ..errors import DesignError
+from ..linalg import Array
+from ..sums import Variable
+from .coding import Product
+from .evaluation import Columns, Evaluator, Values, evaluate, some_rows
+from .parsing import Factor
+
+#: A spline's knots are quantiles, which differ between a roster and its grid unless it is repeated.
+_SPLINES = ("bs(", "cr(", "cc(")
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluated:
+    """A factor's values at its level. `absent` is its one value on all absent pairs."""
+
+    level: str
+    values: Values
+    #: How to evaluate it on new rows; None if its value in one row depends on the others.
+    evaluator: Evaluator | None
+    absent: Values | None = None
+    stored_as: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Workbench:
+    """Makes an experiment's variables."""
+
+    experiment: Experiment
+
+    def factor(self, factor: Factor, role: str = "covariate") -> Evaluated:
+        experiment = self.experiment
+        sides = [
+            k for k, units in enumerate(experiment.units) if set(factor.columns) & {*units.columns}
+        ]
+        own = len(sides) == 1 and set(factor.columns) <= {*experiment.units[sides[0]].columns}
+        if own and role == "covariate":
+            return self._on_roster(factor, sides[0])
+        if experiment.placement is None:
+            if factor.kind != "column" or sides:
+                raise _not_on_an_engine(factor.code)
+            plain = Evaluator(factor, {})
+            stored_as = experiment.stored[factor.columns[0]]
+            return Evaluated(
+                "pair", Values(np.empty((0, 1))), plain, Values(np.zeros((1, 1))), stored_as
+            )
+        index = experiment.index
+        index = pd.RangeIndex(len(experiment.placement)) if index is None else index
+        columns = {
+            name: experiment.columns[name] for name in factor.columns if name in experiment.columns
+        }
+        for k in sides:
+            units = experiment.units[k]
+            for name in set(factor.columns) & {*units.columns}:
+                columns[name] = units.columns[name].iloc[units.rows[self._units[k]]].set_axis(index)
+        if experiment.zeros:
+            return self._with_zeros(factor, columns, sides, role)
+        values, evaluator = _evaluate(factor, columns, index, role)
+        for k, side in enumerate(experiment.design.sides if values.levels else ()):
+            if (codes := per_unit(self._units[k], len(side), values.data)) is not None:
+                return Evaluated(side.name, replace(values, data=codes), evaluator)
+        return Evaluated("pair", values, evaluator)
+
+    def variable(self, product: Product, factors: Mapping[Factor, Evaluated]) -> Variable:
+        """Multiply one column of each factor."""
+        parts = [(choice, factors[factor]) for factor, choice in product.choices.items()]
+        levels = {part.level for _, part in parts}
+        level = levels.pop() if len(levels) == 1 else "pair"
+        if level == "pair" and self.experiment.placement is None:
+            if len(parts) > 1:
+                raise _not_on_an_engine(product.name)
+            return Variable(product.name, level, np.empty(0), stored_as=parts[0][1].stored_as)
+        fill = 0.0
+        if level == "pair" and self.experiment.zeros:
+            fills = [choice.of(part.absent.data)[0] for choice, part in parts if part.absent]
+            fill = float(np.prod(fills))
+            if fill and len(fills) < len(parts):
+                raise _needs_the_grid(product.name, "it differs from one absent pair to another")
+        columns = []
+        for choice, part in parts:
+            column = choice.of(part.values.data)
+            columns.append(
+                column if part.level == level else column[self._units[SIDES.index(part.level)]]
+            )
+        with np.errstate(over="ignore"):
+            return Variable(product.name, level, reduce(np.multiply, columns), fill)
+
+    @cached_property
+    def _units(self) -> tuple[Array, Array]:
+        """Each listed pair's buyer and seller."""
+        assert self.experiment.placement is not None
+        return self.experiment.design.locate(self.experiment.placement.position)
+
+    def _on_roster(self, factor: Factor, k: int) -> Evaluated:
+        units = self.experiment.units[k]
+        columns = {name: units.columns[name] for name in factor.columns}
+        index, training = columns[factor.columns[0]].index, None
+        if any(spline in factor.code for spline in _SPLINES):
+            copies = min(len(self.experiment.design.sides[1 - k]), 24)
+            training = some_rows(columns, np.repeat(np.arange(len(index)), copies))[0]
+        values, evaluator = _evaluate(factor, columns, index, "covariate", training)
+        return Evaluated(units.side.name, values.take(units.rows), evaluator)
+
+    def _with_zeros(
+        self, factor: Factor, columns: Columns, sides: list[int], role: str
+    ) -> Evaluated:
+        """Evaluate on the listed pairs and, after them, on rows that stand for the absent ones."""
+        if not factor.columns:
+            raise _needs_the_grid(factor.code, "it is not a column of the data or of a roster")
+        if len(sides) == 2:
+            raise _needs_the_grid(factor.code, "it combines a buyer's and a seller's covariate")
+        listed = len(columns[factor.columns[0]])
+        roster = self.experiment.units[sides[0]].columns if sides else {}
+        extra = len(self.experiment.design.sides[sides[0]]) if sides else 1
+        stacked = {
+            name: pd.concat([column, roster[name]], ignore_index=True)
+            if name in roster
+            else pd.Series(np.append(column.to_numpy(), np.zeros(extra, column.dtype)))
+            for name, column in columns.items()
+        }
+        values, evaluator = _evaluate(factor, stacked, pd.RangeIndex(listed + extra), role)
+        absent = values.data[listed:]
+        if (absent != absent[0]).any():
+            raise _needs_the_grid(factor.code, "it differs from one absent pair to another")
+        if factor.kind == "expression" and _counts_zeros(factor, stacked, listed, role):
+            raise _needs_the_grid(factor.code, "its values depend on the number of absent pairs")
+        return Evaluated("pair", values.take(slice(listed)), evaluator, values.take([listed]))
+
+
+def _evaluate(
+    factor: Factor, columns: Columns, index: pd.Index, role: str, training: Columns | None = None
+) -> tuple[Values, Evaluator | None]:
+    """Evaluate a factor, and see whether a few rows alone would get the same values."""
+    evaluator = Evaluator.trained(factor, training or columns)
+    values = evaluator.values(columns, index, role)
+    if values.levels is not None and len(values.levels) == 1:
+        # patsy would give it no column. As a constant, it is dropped by name.
+        return Values(np.ones((len(index), 1))), None
+    if factor.kind != "expression" or role == "outcome":
+        return values, evaluator
+    try:
+        for rows in (np.array([0]), np.linspace(0, len(index) - 1, 5).astype(int)):
+            if not evaluator.values(*some_rows(columns, rows), "treatment").matches(
+                values.take(rows)
+            ):
+                return values, None
+    except DesignError:
+        return values, None
+    return values, evaluator
+
+
+def _counts_zeros(factor: Factor, columns: Columns, listed: int, role: str) -> bool:
+    """Whether a sample's values change when many more zeros join it."""
+    numeric = [c.to_numpy() for c in columns.values() if c.dtype.kind in "iuf"]
+    ends = [end for values in numeric for end in (values.argmin(), values.argmax())]
+    rows = np.array([*range(0, listed, listed // 200 + 1), *ends, listed])
+    try:
+        few = evaluate(factor, *some_rows(columns, rows), role)
+        many = evaluate(factor, *some_rows(columns, np.append(rows, [listed] * 20_000)), role)
+    except DesignError:
+        return True
+    return not few.matches(many.take(slice(len(rows))))
+
+
+def _needs_the_grid(name: str, reason: str) -> DesignError:
+    return DesignError(
+        f"With absent='zero', the term {name} cannot be fitted without writing out the full grid, "
+        f"because {reason}. Use terms of one roster's columns, or row-by-row transforms of the "
+        "data's columns; covariates are centred for you. Otherwise pass a row for every pair."
+    )
+
+
+def _not_on_an_engine(name: str) -> DesignError:
+    return DesignError(
+        f"On an engine, a pair-level term must be a plain numeric column, and {name} is not. "
+        "Compute it as a column in the engine (after adding up any duplicates), or put a buyer's "
+        "or seller's covariate in its roster, where any term works."
+    )

@@ -1,0 +1,348 @@
+"""TwoSidedOLS, the entry point."""
+
+from __future__ import annotations
+
+import inspect
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+import patsy
+from statsmodels.regression.linear_model import OLS
+
+from . import refusals, storage
+from .analysis import Analysis, Rows, analyse
+from .analysis import read_history as read_history
+from .covariance import keywords_of, make_estimator
+from .covariance.base import VarianceEstimator
+from .data.matrix import matrix_tables
+from .data.options import Options
+from .errors import DesignError, UnavailableError, check_choice, check_keywords, plain
+from .formula.parsing import quoted
+from .inference import Inference
+from .labels import Labels
+from .linalg import Array
+from .prediction import Points, as_regressors, check_size, fitted_points
+from .results import TwoSidedOLSResults, TwoSidedOLSResultsWrapper
+
+_ON_AN_ENGINE = "the data stay in their engine. Collect them into memory, and fit again."
+_LOADED = "a saved result keeps only sums. Fit again from the data."
+_REMOVED = "remove_data() has removed them. Fit again from the data."
+
+
+class TwoSidedOLS(OLS):
+    """Least squares for an experiment that randomizes buyers and sellers separately.
+
+    Make one with `from_formula` or `from_matrix`, then call `fit`. The data are checked and
+    reduced to a few sums at once, so later changes to them do not affect the model.
+
+    References
+    ----------
+    Tian, P., Liu, J., Shi, L. and Ding, P. *Causal inference in two-sided randomization designs:
+    factorial regression, two-way clustering, and covariate adjustment.*
+    """
+
+    k_constant = 1
+    weights = 1.0
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        raise DesignError(
+            "TwoSidedOLS needs to know each row's buyer, seller and assignments. Use "
+            "TwoSidedOLS.from_formula(formula, data) or TwoSidedOLS.from_matrix(...)."
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        buyer_id: str = "buyer",
+        seller_id: str = "seller",
+        buyer_treatment: str = "wb",
+        seller_treatment: str = "ws",
+        control: Any = None,
+        decompose: bool = False,
+        buyers: Any = None,
+        sellers: Any = None,
+        absent: str = "raise",
+        pair_covariates: Sequence[str] = (),
+        duplicates: str = "raise",
+        missing: str = "raise",
+        eval_env: int | patsy.EvalEnvironment = 0,
+        **unknown: Any,
+    ) -> TwoSidedOLS:
+        """Make a model from a patsy formula and a table with a row for each buyer-seller pair.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ C(wb)*C(ws)"``. Add ``+ x`` for Fisher's adjustment, or ``* x`` for
+            Lin's. Covariates are centred for you. A formula runs code, so it must be trusted.
+        data : table
+            A pandas, Polars or Arrow table; or a Polars lazy frame, a DuckDB relation or a PySpark
+            DataFrame, which stays in its engine.
+        subset : array_like, optional
+            A boolean mask or index labels: the rows to use.
+        buyer_id, seller_id : str
+            The id columns.
+        buyer_treatment, seller_treatment : str
+            The assignment columns.
+        control : label or pair of labels, optional
+            The control arm. Not needed for 0, False or "control" in any letter case.
+        decompose : bool
+            Split each covariate into its buyer, seller and pair parts (ANOVA).
+        buyers, sellers : table, optional
+            Rosters: every randomized unit once, with its id, assignment and own covariates.
+        absent : {"raise", "zero", "exclude"}
+            What a pair with no row means. With "zero" nothing happened, and every pair-level
+            column is 0; this needs both rosters. With "exclude" the pair was not eligible, as
+            fixed before assignment.
+        pair_covariates : sequence of str
+            With ``absent="zero"``, the covariates in `data` that were fixed before assignment and
+            are truly 0 for every absent pair. All others must come from a roster.
+        duplicates : {"raise", "sum"}
+            "sum" adds up the numeric pair-level columns of a pair's rows, before any transform.
+        missing : {"raise", "drop"}
+            "drop" excludes the pairs with a missing outcome or covariate.
+        eval_env : int or patsy.EvalEnvironment
+            Where the formula finds its functions: so many frames above the caller, or -1 for none.
+
+        Raises
+        ------
+        DesignError
+            If the input cannot be analysed.
+        """
+        _check_keywords(cls.from_formula, unknown)
+        if isinstance(eval_env, numbers.Integral):
+            scope = (
+                {}
+                if eval_env < 0
+                else patsy.EvalEnvironment.capture(eval_env, reference=1).namespace
+            )
+        elif isinstance(eval_env, patsy.EvalEnvironment | Mapping):
+            scope = getattr(eval_env, "namespace", eval_env)
+        else:
+            raise DesignError(f"eval_env must be a number or an EvalEnvironment, not {eval_env!r}.")
+        options = Options(
+            buyer_id=buyer_id,
+            seller_id=seller_id,
+            buyer_treatment=buyer_treatment,
+            seller_treatment=seller_treatment,
+            control=control,
+            buyers=buyers,
+            sellers=sellers,
+            absent=absent,
+            pair_covariates=pair_covariates,
+            duplicates=duplicates,
+            missing=missing,
+        )
+        analysis, rows = analyse(formula, data, subset, options, decompose, scope)
+        return cls._of(analysis, rows or _ON_AN_ENGINE)
+
+    @classmethod
+    def from_matrix(
+        cls,
+        outcomes: Any,
+        buyer_treatment: Any,
+        seller_treatment: Any,
+        covariates: Mapping[str, Any] | None = None,
+        adjust: str = "lin",
+        decompose: bool = False,
+        control: Any = None,
+        *,
+        missing: str = "raise",
+        **unknown: Any,
+    ) -> TwoSidedOLS:
+        """Make a model from a matrix with a row for each buyer and a column for each seller.
+
+        Parameters
+        ----------
+        outcomes : array_like or sparse matrix, I x J
+            In a sparse matrix, the entries that are not stored are 0.
+        buyer_treatment, seller_treatment : array_like
+            The assignments. If `outcomes` is a DataFrame, Series are matched to its labels.
+        covariates : mapping, optional
+            From a name to an I x J, I x 1 or 1 x J array.
+        adjust : {"lin", "fisher"}
+            A slope for each cell, or one for all.
+        decompose, control, missing
+            As in `from_formula`.
+
+        Notes
+        -----
+        The parameters are named as for ``"y ~ C(wb)*C(ws)"``.
+        """
+        _check_keywords(cls.from_matrix, unknown)
+        check_choice("value of adjust=", adjust, ("lin", "fisher"))
+        if not isinstance(covariates, Mapping | None):
+            raise DesignError("covariates must map each name to a matrix, as in {'x': x}.")
+        data, keywords = matrix_tables(
+            outcomes, (buyer_treatment, seller_treatment), covariates or {}
+        )
+        formula = "y ~ C(wb)*C(ws)"
+        if covariates:
+            terms = " + ".join(map(quoted, covariates))
+            formula += f"*({terms})" if adjust == "lin" else f" + {terms}"
+        options = Options(control=control, missing=missing, **keywords)
+        analysis, rows = analyse(formula, data, None, options, decompose, {})
+        assert rows is not None
+        return cls._of(analysis, replace(rows, index=None))
+
+    def fit(
+        self,
+        cov_type: str | VarianceEstimator = "optimized",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        **unknown: Any,
+    ) -> TwoSidedOLSResultsWrapper:
+        """Estimate the effects and their variances.
+
+        Parameters
+        ----------
+        cov_type : str or VarianceEstimator
+            "optimized", "refined", "twoway", "family", "liu", "sudijono", "masoero", or your own.
+            The default is the paper's. "refined" holds up best with small arms, sparse outcomes
+            and fitted slopes.
+        cov_kwds : dict, optional
+            ``intersection`` and ``use_correction`` for "twoway", ``score`` for "optimized", and
+            ``t_buyer`` and ``t_seller`` for "family".
+        use_t : bool, optional
+            Whether the reference is t, with min(I, J) - 1 degrees of freedom, or normal. By default
+            it is normal, except that "refined" uses t with its own degrees of freedom.
+
+        Returns
+        -------
+        TwoSidedOLSResults
+            Wrapped as statsmodels wraps its results.
+
+        Warns
+        -----
+        InferenceWarning
+            If the intervals deserve doubt.
+        """
+        _check_keywords(self.fit, unknown)
+        results = self._results(cov_type, cov_kwds, use_t)
+        results._warn()
+        return results
+
+    def predict(self, params: Any, exog: Any = None) -> Array:
+        """Multiply rows like those of `exog`, which are coded and centred, by `params`."""
+        width = len(self.data.xnames)
+        rows = self.exog if exog is None else as_regressors(exog, width)
+        return rows @ as_regressors(params, width)[0]
+
+    @property
+    def endog(self) -> Array:
+        """The outcome on every pair, written out when asked for."""
+        return self._rows("endog", write=True).pairs.values_at(-1, self._rows("endog").position())
+
+    @property
+    def exog(self) -> Array:
+        """The design matrix, with centred covariates, written out when asked for."""
+        return self._points("exog").regressors(self._regression.layout.coding)
+
+    wendog, wexog = endog, exog
+
+    @property
+    def df_model(self) -> float:
+        return float(self.rank - 1)
+
+    @property
+    def df_resid(self) -> float:
+        """Pairs less parameters. No test or interval uses it."""
+        return self.nobs - self.rank
+
+    @property
+    def normalized_cov_params(self) -> Array:
+        """The inverse of ``exog.T @ exog``."""
+        change = self._regression.layout.to_params
+        return change @ self._regression.fit.bread @ change.T
+
+    def initialize(self) -> None:
+        """Do nothing: the model is ready once it is made."""
+
+    fit_regularized = refusals.method(refusals.PENALTY)
+    get_distribution = refusals.method(refusals.LIKELIHOOD)
+    hessian = refusals.method(refusals.LIKELIHOOD)
+    hessian_factor = refusals.method(refusals.LIKELIHOOD)
+    information = refusals.method(refusals.LIKELIHOOD)
+    loglike = refusals.method(refusals.LIKELIHOOD)
+    score = refusals.method(refusals.LIKELIHOOD)
+    pinv_wexog = refusals.attribute(refusals.NO_MATRIX)
+    wexog_singular_values = refusals.attribute(refusals.NO_MATRIX)
+
+    @classmethod
+    def _of(cls, analysis: Analysis, rows: Rows | str) -> TwoSidedOLS:
+        """Make a model from its analysis, and its rows or the reason why there are none."""
+        model = cls.__new__(cls)
+        model._analysis, model._kept = analysis, rows
+        model._regression = regression = analysis.reduction.regression
+        model.formula, model.nobs = analysis.formula, regression.nobs
+        model.rank = len(regression.layout.regressors)
+        return model
+
+    @property
+    def data(self) -> Labels:
+        """The labels that statsmodels puts on output."""
+        names = self._regression.layout.names
+        return Labels(self.formula, self._analysis.outcome, names, self._row_labels)
+
+    def _row_labels(self) -> pd.Index:
+        return self._rows("row_labels", write=True).labels()
+
+    def _results(self, cov_type: Any, cov_kwds: Any, use_t: Any) -> TwoSidedOLSResultsWrapper:
+        inference = Inference(self._regression, make_estimator(cov_type, cov_kwds), use_t)
+        return TwoSidedOLSResultsWrapper(TwoSidedOLSResults(self, inference))
+
+    def _rows(self, what: str, write: bool = False) -> Rows:
+        """The pairs, for `what`. With `write`, a value for each of them must fit in memory."""
+        if isinstance(self._kept, str):
+            raise UnavailableError(f"{what} needs the pairs themselves, but {self._kept}")
+        if write:
+            check_size(len(self._kept.placement), 1, f"Writing out {what}")
+        return self._kept
+
+    def _points(self, what: str) -> Points:
+        return fitted_points(self._analysis, self._rows(what, write=True))
+
+    def _remove_data(self) -> None:
+        self._kept = self._kept if isinstance(self._kept, str) else _REMOVED
+
+    def _saved(self, inference: Inference | None = None) -> tuple[Any, ...]:
+        state = storage.pack(self._analysis)
+        if inference is not None:
+            keywords = keywords_of(inference.estimator)
+            state["fit"] = {
+                "cov_type": inference.estimator if keywords is None else inference.estimator.name,
+                "cov_kwds": {key: plain(value) for key, value in (keywords or {}).items()},
+                "use_t": plain(inference.use_t),
+            }
+        return _restore, (state,)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._saved()
+
+    def __copy__(self) -> TwoSidedOLS:
+        return self._of(self._analysis, self._kept)
+
+    def __deepcopy__(self, memo: Any) -> TwoSidedOLS:
+        return self.__copy__()
+
+
+def _restore(state: storage.State) -> Any:
+    """Rebuild a saved model or result. Saved files name this function, so its name is fixed."""
+    model = TwoSidedOLS._of(storage.unpack(state), _LOADED)
+    return model._results(**state["fit"]) if "fit" in state else model
+
+
+_restore.__module__ = "twoway_reg"
+
+
+def _check_keywords(function: Any, given: Mapping[str, Any]) -> None:
+    if given:
+        choices = [name for name in inspect.signature(function).parameters if name != "unknown"]
+        check_keywords(f"keyword of {function.__name__}:", given, choices)
