@@ -2,7 +2,17 @@
 
 from .assignment import assign
 from .paper import gaussian_population, marketplace_population
+from .plot import plot_power
 from .population import Population
 from .simulation import simulate
+from .sizing import power
 
-__all__ = ["Population", "assign", "gaussian_population", "marketplace_population", "simulate"]
+__all__ = [
+    "Population",
+    "assign",
+    "gaussian_population",
+    "marketplace_population",
+    "plot_power",
+    "power",
+    "simulate",
+]

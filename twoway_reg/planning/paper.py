@@ -8,7 +8,8 @@ from ..design import CELLS
 from ..errors import check_count
 from ..linalg import Array
 from .assignment import arm_sizes, checked_seed
-from .population import Population, check_size
+from .matrices import check_size
+from .population import Population
 
 # The Gaussian design, with a row per cell in the order 11, 10, 01, 00.
 _MEANS = np.array([4.0, 1.0, 1.0, 0.0])

@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 import math
+import numbers
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from ..covariance.optimized import Family
 from ..design import CELLS, EFFECT_WEIGHTS, EFFECTS, SIDES
-from ..errors import DesignError, check_choice, counted, examples
-from ..limits import check_memory
+from ..errors import DesignError, check_choice, counted
 from ..linalg import Array
 from . import theory
 from .assignment import arm_sizes, assignments
-
-_SAMPLE_COLUMNS = ("buyer", "seller", "wb", "ws", "y")
+from .history import write_out
+from .matrices import SAMPLE_COLUMNS, as_matrix, checked_covariates, potential_outcomes
 
 
 class Population:
@@ -53,10 +52,55 @@ class Population:
         buyer_fraction: float | None = None,
         seller_fraction: float | None = None,
     ) -> None:
-        self._outcomes = _potential_outcomes(outcomes)
-        self._covariates = _covariates({} if covariates is None else covariates, self.shape)
+        self._outcomes = potential_outcomes(outcomes)
+        self._covariates = checked_covariates({} if covariates is None else covariates, self.shape)
         self._fractions = (buyer_fraction, seller_fraction)
         self._arm_sizes(None, None)
+
+    @classmethod
+    def from_history(
+        cls,
+        history: Any,
+        outcome: str | None = None,
+        *,
+        total: float = 0.0,
+        buyer_spillover: float = 0.0,
+        seller_spillover: float = 0.0,
+        covariates: Any = None,
+        **keywords: Any,
+    ) -> Population:
+        """Make a population from past outcomes, plus effects that are the same for every pair.
+
+        This is the package's extension. It writes out the grid, which `power` never does.
+
+        Parameters
+        ----------
+        history : DataFrame, or an I x J matrix
+            The outcomes under control. A table's units are sorted by id, and numbered from 0.
+        outcome : str, optional
+            With a table, its outcome: a column or an expression.
+        total, buyer_spillover, seller_spillover : float
+            The effects to add. The interaction is the first less the other two.
+        covariates : list or mapping, optional
+            With a table, the names of numeric columns, in it or in its rosters. With a matrix, a
+            mapping as for `Population`.
+        **keywords
+            How to read a table, as in `TwoSidedOLS.from_formula`.
+        """
+        shifts = (total, buyer_spillover, seller_spillover, 0.0)
+        for name, shift in zip(EFFECTS, shifts, strict=True):
+            if not (isinstance(shift, numbers.Real) and math.isfinite(shift)):
+                raise DesignError(f"{name} must be a finite number, not {shift!r}.")
+        if outcome is not None:
+            control, covariates = write_out(history, outcome, covariates, keywords)
+        elif keywords or hasattr(history, "columns"):
+            raise DesignError(
+                "A table of past pairs needs outcome=, the name of its outcome. A matrix of "
+                "buyers x sellers must be an array, and takes none of a table's keywords."
+            )
+        else:
+            control = as_matrix("history", history)
+        return cls([control + float(shift) for shift in shifts], covariates)
 
     def __repr__(self) -> str:
         buyers, sellers = self.shape
@@ -106,7 +150,7 @@ class Population:
         wb, ws = wb.astype(np.int64)[:, None], ws.astype(np.int64)
         buyer, seller = np.indices(self.shape, dtype=np.int64)
         y = self._outcomes[3 - 2 * wb - ws, buyer, seller]
-        columns = dict(zip(_SAMPLE_COLUMNS, (buyer, seller, wb, ws, y), strict=True))
+        columns = dict(zip(SAMPLE_COLUMNS, (buyer, seller, wb, ws, y), strict=True))
         return pd.DataFrame(
             {
                 name: np.broadcast_to(values, self.shape).flatten()
@@ -237,15 +281,6 @@ class Population:
         return theory.residuals(self._outcomes, self._covariate_grids(), adjustment, sizes)
 
 
-def check_size(buyers: int, sellers: int) -> None:
-    """Refuse a population whose matrices, and the work on them, would not fit in memory."""
-    check_memory(
-        16.0 * buyers * sellers,
-        f"A population of {buyers:,} buyers and {sellers:,} sellers",
-        "Use a random subset of the units. power() needs no full grid.",
-    )
-
-
 def _effect_index() -> pd.Index:
     return pd.Index(EFFECTS, name="effect")
 
@@ -257,72 +292,3 @@ def _labelled(cell_covariance: Array, of: str) -> pd.DataFrame:
         return pd.DataFrame(matrix, _effect_index(), _effect_index())
     cells = pd.MultiIndex.from_tuples(CELLS, names=["wb", "ws"])
     return pd.DataFrame(cell_covariance, cells, cells)
-
-
-def _matrix(what: str, values: Any) -> Array:
-    """A read-only, finite, two-dimensional copy."""
-    if sparse.issparse(values):
-        check_size(*values.shape)
-        values = values.toarray()
-    try:
-        if np.iscomplexobj(values):
-            raise TypeError("it is complex")
-        matrix: Array = np.ma.filled(np.ma.array(values, dtype=float, copy=True), np.nan)
-    except (TypeError, ValueError) as error:
-        raise DesignError(f"{what} must be a matrix of real numbers: {error}.") from None
-    if matrix.ndim != 2:
-        raise DesignError(
-            f"{what} has the shape {matrix.shape}, and must have two dimensions: a row per buyer "
-            "and a column per seller. A buyer's covariate is x[:, None], a seller's x[None, :]."
-        )
-    bad = np.argwhere(~np.isfinite(matrix))
-    if len(bad):
-        raise DesignError(
-            f"{what} has {counted(len(bad), 'missing or infinite value')}, at "
-            f"{examples(tuple(at.tolist()) for at in bad)}. A population needs every pair: fill "
-            "them in, or remove those units."
-        )
-    matrix = np.asarray(matrix)
-    matrix.flags.writeable = False
-    return matrix
-
-
-def _potential_outcomes(outcomes: Any) -> Array:
-    if isinstance(outcomes, Mapping):
-        outcomes = [outcomes[cell] for cell in CELLS] if set(outcomes) == set(CELLS) else ()
-    if not isinstance(outcomes, Sequence | np.ndarray) or len(outcomes) != 4:
-        raise DesignError(
-            f"outcomes must be four matrices, in the order {examples(CELLS, 4)}, or a dict with "
-            "those keys. For one matrix of past outcomes, use Population.from_history."
-        )
-    matrices = [_matrix(f"Y{cell}", y) for cell, y in zip(CELLS, outcomes, strict=True)]
-    if len({matrix.shape for matrix in matrices}) > 1:
-        raise DesignError(
-            "The four potential outcomes must have one shape, buyers x sellers, not "
-            f"{examples((matrix.shape for matrix in matrices), 4)}."
-        )
-    stacked = np.array(matrices)
-    stacked.flags.writeable = False
-    return stacked
-
-
-def _covariates(covariates: Any, shape: tuple[int, int]) -> dict[str, Array]:
-    if not isinstance(covariates, Mapping):
-        raise DesignError(
-            f"covariates must be a dict from a name to an array, not {type(covariates).__name__}."
-        )
-    checked = {}
-    for name, values in covariates.items():
-        if not isinstance(name, str) or name in _SAMPLE_COLUMNS:
-            raise DesignError(
-                f"Rename the covariate {name!r}. A name must be a string other than "
-                f"{examples(_SAMPLE_COLUMNS, 5)}, which are the columns of a sample."
-            )
-        checked[name] = _matrix(f"The covariate {name!r}", values)
-        allowed = (shape, (shape[0], 1), (1, shape[1]))
-        if checked[name].shape not in allowed:
-            raise DesignError(
-                f"The covariate {name!r} has the shape {checked[name].shape}. For pairs, buyers "
-                f"or sellers it must be one of {examples(allowed)}."
-            )
-    return checked

@@ -80,9 +80,10 @@ def simulate(
         - ``truth``, ``bias``, ``sd`` and ``rmse`` of the estimate;
         - ``coverage`` and mean ``length`` of the interval;
         - ``power``, the share of tests that reject no effect;
+        - ``ideal_length``, that of a normal interval that knows the true ``sd``;
         - ``warned``, the share of draws in which a fit would warn of the design or of this row;
         - ``failed``, the number of draws with no answer, which the other columns leave out;
-        - the Monte Carlo standard error of each figure, as ``bias_mcse`` and so on.
+        - the Monte Carlo standard error of ``bias`` to ``power``, as ``bias_mcse`` and so on.
 
         For ``"joint"``, bias is a Euclidean norm, sd and rmse add over the three effects in
         squares, and length is the geometric mean of the region's three axes.
@@ -118,10 +119,8 @@ def simulate(
                     tallies[name, label, effect].add(answer)
 
     warn(_failures(tallies, draws))
-    truths = [population.effects.get(effect, np.nan) for *_, effect in tallies]
-    rows = [
-        {"truth": t} | tally.figures() for t, tally in zip(truths, tallies.values(), strict=True)
-    ]
+    truth = population.effects
+    rows = [{"truth": truth.get(key[2], np.nan)} | t.figures(alpha) for key, t in tallies.items()]
     return pd.DataFrame(rows, _index(list(adjustments), list(estimators), wanted))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import special
 
 from ..linalg import Array, ratio
 
@@ -35,17 +36,25 @@ class Tally:
         else:
             self.answers.append(answer)
 
-    def figures(self) -> dict[str, float]:
+    def figures(self, alpha: float) -> dict[str, float]:
         """One row of the table that `simulate` returns. It takes two answers to make a figure."""
         enough = len(self.answers) > 1
         pairs = self._with_errors() if enough else [(np.nan, np.nan)] * len(_FIGURES)
         named = dict(zip(_FIGURES, pairs, strict=True))
         return {
             **{name: value for name, (value, _) in named.items()},
+            "ideal_length": self._ideal_length(alpha) if enough else np.nan,
             "warned": float(np.mean([a.warned for a in self.answers])) if enough else np.nan,
             "failed": len(self.reasons),
             **{f"{name}_mcse": error for name, (_, error) in named.items()},
         }
+
+    def _ideal_length(self, alpha: float) -> float:
+        """The length of the normal interval, or region, that knows the estimate's covariance."""
+        errors = np.array([answer.errors for answer in self.answers])
+        rank = errors.shape[1]
+        log_volume = np.linalg.slogdet(np.atleast_2d(np.cov(errors.T)))[1]
+        return float(2 * np.sqrt(special.chdtri(rank, alpha) * np.exp(log_volume / rank)))
 
     def _with_errors(self) -> list[tuple[float, float]]:
         errors = np.array([answer.errors for answer in self.answers])
