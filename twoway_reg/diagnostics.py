@@ -36,7 +36,8 @@ def relative_effects(inference: Inference) -> Estimates:
         )
         doubts.append(("the relative effects", reason))
     if mean == 0:
-        return Estimates(*np.full((4, len(names)), np.nan), doubts)
+        undefined = np.full(len(names), np.nan)
+        return Estimates(undefined, undefined, undefined, undefined, doubts)
     shares = inference.effects.estimate / mean
     rows = (inference.effect_rows - shares[:, None] * row) / mean
     # Each row's own estimate is zero, so this null makes its statistic share / std_error.

@@ -48,8 +48,9 @@ def restrictions(inference: Inference, given: Any) -> Restrictions:
         parsed = patsy.DesignInfo(names).linear_constraint(given)
     except (patsy.PatsyError, TypeError, ValueError) as error:
         raise DesignError(
-            f"The hypothesis cannot be read: {error}\nText may use the names {examples(names, 40)}. "
-            f"An array needs a column for each of the {len(layout.names)} params."
+            f"The hypothesis cannot be read: {error}\nText may use the names "
+            f"{examples(names, 40)}. An array needs a column for each of the {len(layout.names)} "
+            "params."
         ) from None
     weights, null = parsed.coefs, parsed.constants[:, 0]
     if not (np.isfinite(weights).all() and np.isfinite(null).all()):
@@ -123,7 +124,7 @@ def wald_test(inference: Inference, tested: Restrictions, scalar: bool = True) -
     )
 
 
-def test_terms(
+def wald_test_terms(
     inference: Inference,
     skip_single: bool,
     extra: Sequence[tuple[str, Any]],
@@ -155,7 +156,7 @@ def test_terms(
     return WaldTestResults(None, "F", None, table=table)
 
 
-def test_pairwise(
+def t_test_pairwise(
     inference: Inference,
     term: str,
     coding: tuple[Sequence[Any], Array],
@@ -181,7 +182,11 @@ def test_pairwise(
             ) from None
         frame[f"pvalue-{method}"], frame[f"reject-{method}"] = corrected, reject
     return MultiCompResult(
-        result_frame=frame, contrasts=contrasts, term=term, contrast_labels=names
+        result_frame=frame,
+        contrasts=contrasts,
+        term=term,
+        contrast_labels=names,
+        term_encoding_matrix=rows[:, rows.any(axis=0)],
     )
 
 

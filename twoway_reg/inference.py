@@ -186,7 +186,7 @@ class Inference:
 
     def require_answer(self, estimates: Estimates, rows: Array, names: Sequence[str]) -> None:
         """Refuse to test a contrast that has no standard error."""
-        for k in np.flatnonzero(np.isnan(estimates.std_error)):
+        for k in np.flatnonzero(np.isnan(estimates.std_error)).tolist():
             if not rows[k].any():
                 raise DesignError(_fixed_at_zero(names[k]))
             raise DesignError(
@@ -219,7 +219,7 @@ class Inference:
 
     def _variances(self, rows: Array) -> list[Variance]:
         """Contrasts of cell means go to the estimator one by one; the rest use its matrix."""
-        with_slope = rows[:, self.regression.layout.is_slope].any(axis=1)
+        with_slope: Any = rows[:, self.regression.layout.is_slope].any(axis=1)
         from_matrix = iter(
             self.estimator._variances(self.regression, rows[with_slope]) if with_slope.any() else ()
         )

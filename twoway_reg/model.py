@@ -25,6 +25,7 @@ from .inference import Inference
 from .labels import Labels
 from .linalg import Array
 from .prediction import Points, as_regressors, check_size, fitted_points
+from .regression import Regression
 from .results import TwoSidedOLSResults, TwoSidedOLSResultsWrapper
 
 _ON_AN_ENGINE = "the data stay in their engine. Collect them into memory, and fit again."
@@ -46,6 +47,9 @@ class TwoSidedOLS(OLS):
 
     k_constant = 1
     weights = 1.0
+    _analysis: Analysis
+    _kept: Rows | str
+    _regression: Regression
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise DesignError(

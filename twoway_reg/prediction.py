@@ -12,6 +12,7 @@ from statsmodels.regression.linear_model import PredictionResults
 
 from .analysis import Analysis, Rows
 from .data.tables import Table, as_table
+from .data.values import find_labels
 from .design import Side
 from .errors import DesignError, UnavailableError, examples, unknown
 from .inference import Estimates, Inference
@@ -100,8 +101,10 @@ def estimate_rows(inference: Inference, rows: Array) -> Estimates:
     """Estimate each distinct row once."""
     distinct, at = np.unique(rows, axis=0, return_inverse=True)
     found = inference.estimates(distinct, ["some predictions"] * len(distinct))
-    columns = (found.estimate, found.std_error, found.statistic, found.df)
-    return Estimates(*(column[at.ravel()] for column in columns), found.doubts)  # type: ignore[call-arg]
+    at = at.ravel()
+    return Estimates(
+        found.estimate[at], found.std_error[at], found.statistic[at], found.df[at], found.doubts
+    )
 
 
 class MeanPrediction(PredictionResults):
@@ -151,8 +154,7 @@ def _find(table: Table, name: str, known: pd.Index, advice: str = "") -> Array:
     if name not in table:
         raise DesignError(unknown(f"column in {table.what}:", name, table.names) + advice)
     codes, labels = pd.factorize(table[name])
-    place = {label: k for k, label in enumerate(known.tolist())}
-    found = np.array([*(place.get(label, -1) for label in labels.tolist()), -1])[codes]
+    found = np.append(find_labels(labels.tolist(), known.tolist()), -1)[codes]
     if (found < 0).any():
         raise DesignError(
             f"The column {name!r} has values that the fit did not see: "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -52,10 +53,12 @@ class RandomizationResult:
     enumerated: bool
 
     def __repr__(self) -> str:
-        how = "all {:,} assignments" if self.enumerated else "{:,} random assignments"
+        count = len(self.draws)
+        source = f"all {count:,}" if self.enumerated else f"{count:,} random"
+        null = textwrap.fill(f"Sharp null: {self.null}", 78)
         return (
-            f"Randomization test of {self.effect}\nSharp null: {self.null}\n"
-            f"statistic = {self.statistic:.3f}, p = {self.pvalue:.4g}, from {how.format(len(self.draws))}"
+            f"Randomization test of {self.effect}\n{null}\n"
+            f"statistic = {self.statistic:.3f}, p = {self.pvalue:.4g}, from {source} assignments"
         )
 
 

@@ -72,8 +72,8 @@ def _sparse_cells(design: Design, nonzero: Array) -> list[str]:
     cell = int(nonzero.argmin())
     if nonzero.flat[cell] >= _FEW_NONZERO:
         return []
+    found = counted(int(nonzero.flat[cell]), "non-zero outcome")
     return [
-        f"The cell {design.cell_name(cell)} has {counted(int(nonzero.flat[cell]), 'non-zero outcome')}"
-        f", fewer than {_FEW_NONZERO}, so intervals may cover too rarely. cov_type='refined' holds "
-        "up best, and randomization_test() is exact."
+        f"The cell {design.cell_name(cell)} has {found}, fewer than {_FEW_NONZERO}, so intervals "
+        "may cover too rarely. cov_type='refined' holds up best, and randomization_test() is exact."
     ]

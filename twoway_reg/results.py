@@ -128,7 +128,7 @@ class TwoSidedOLSResults(OLSResults):
         Parameters
         ----------
         effect : str
-            An effect's name. With more than two arms, write ``"total[2,1]"`` or ``(2, 1, "total")``.
+            An effect's name. With more arms, write ``"total[2,1]"`` or ``(2, 1, "total")``.
         draws : int
             If there are no more assignments than this, all of them are used.
         seed : int, optional
@@ -234,7 +234,7 @@ class TwoSidedOLSResults(OLSResults):
         df_constraints: None = None,
         scalar: bool = True,
     ) -> ContrastResults:
-        """Test restrictions together. They are written as in `t_test`; redundant ones do not count."""
+        """Test restrictions together. Write them as for `t_test`. Redundant ones do not count."""
         inference = self._with_reference(
             use_f, cov_p=cov_p, invcov=invcov, df_constraints=df_constraints
         )
@@ -254,7 +254,7 @@ class TwoSidedOLSResults(OLSResults):
     ) -> WaldTestResults:
         """A joint test of the coefficients of each of the formula's terms."""
         extra, combine = extra_constraints or (), combine_terms or ()
-        return hypotheses.test_terms(self._inference, skip_single, extra, combine)
+        return hypotheses.wald_test_terms(self._inference, skip_single, extra, combine)
 
     def t_test_pairwise(
         self,
@@ -274,7 +274,7 @@ class TwoSidedOLSResults(OLSResults):
             raise DesignError(f"factor_labels needs a label for each of {len(levels)} levels.")
         coding = (levels if factor_labels is None else factor_labels, rows)
         methods = [method] if isinstance(method, str) else method
-        return hypotheses.test_pairwise(self._inference, term_name, coding, methods, alpha)
+        return hypotheses.t_test_pairwise(self._inference, term_name, coding, methods, alpha)
 
     # Coefficients
 

@@ -67,7 +67,12 @@ def unpack(state: State) -> Analysis:
             f"twoway_reg. This one reads versions up to {VERSION}. Upgrade twoway_reg."
         )
     design = Design(*(_unpack_side(side) for side in state["sides"]))
-    layout = Layout([Regressor(*r[:3], np.array(r[3])) for r in state["regressors"]])
+    layout = Layout(
+        [
+            Regressor(name, term, k, np.array(coding))
+            for name, term, k, coding in state["regressors"]
+        ]
+    )
     columns = [_unpack_column(column) for column in state["columns"]]
     moments, residuals = (Sums(*map(_unpack_array, state[key])) for key in ("moments", "residuals"))
     fit = LeastSquares(design, layout, [column.name for column in columns], moments, state["mean"])

@@ -128,8 +128,13 @@ class Sums:
 class Pairs(Protocol):
     """The pairs of an experiment, wherever they are kept: a grid, a log or an engine."""
 
-    design: Design
-    variables: Sequence[Variable]
+    @property
+    def design(self) -> Design:
+        """The units and their arms."""
+
+    @property
+    def variables(self) -> Sequence[Variable]:
+        """The covariates, and last the outcome."""
 
     def origin(self, variable: int) -> float:
         """A typical value of a pair variable; exactly its value if it is constant."""

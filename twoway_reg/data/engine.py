@@ -150,7 +150,7 @@ def _census(
     options: Options,
 ) -> _Census:
     """Group the rows by unit, and check those groups just as rows in memory are checked."""
-    flags, ends = {}, []
+    flags, ends = dict[str, Any](), []
     for alias in stored.values():
         column = nw.col(alias)
         flags |= {

@@ -35,7 +35,8 @@ def matrix_tables(
     for name, given in covariates.items():
         if not isinstance(name, str) or name in _RESERVED:
             raise DesignError(
-                f"A covariate cannot be named {name!r}. Use text other than {examples(_RESERVED, 5)}."
+                f"A covariate cannot be named {name!r}. Use text other than "
+                f"{examples(_RESERVED, 5)}."
             )
         what = f"The covariate {name!r}"
         if isinstance(given, pd.DataFrame):
@@ -67,8 +68,8 @@ def matrix_tables(
 
 
 def _matrix(what: str, given: Any) -> Any:
-    if np.ma.isMaskedArray(given):
-        given = given.astype(float).filled(np.nan)
+    if isinstance(given, np.ma.MaskedArray):
+        given = np.ma.filled(given.astype(float), np.nan)
     try:
         matrix = given if sparse.issparse(given) else np.asarray(given)
     except ValueError:

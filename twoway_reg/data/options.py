@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..design import Design
-from ..errors import DesignError, check_choice, counted, examples
+from ..errors import DesignError, check_choice, counted, examples, plain
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,3 +99,12 @@ class Options:
                 "missing='drop' to exclude those pairs. That is valid only if treatment does not "
                 "affect what is missing."
             )
+
+
+def such_as(design: Design, position: Any) -> str:
+    """Name one pair as an example."""
+    buyer, seller = design.locate(position)
+    return (
+        f", such as buyer {plain(design.buyers.ids[buyer])!r} and seller "
+        f"{plain(design.sellers.ids[seller])!r}"
+    )

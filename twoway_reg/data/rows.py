@@ -5,25 +5,23 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..design import Design
-from ..errors import DesignError, plain
 from ..linalg import Array
 from ..sums import Pairs, Variable
-from .experiment import Experiment, Wanted, complete_units, describe, repeated_covariates
+from .duplicates import merge_duplicates
+from .experiment import Experiment, Wanted, complete_units, describe
 from .grid import Grid
 from .log import Listing, Log
-from .options import Options
+from .options import Options, such_as
 from .placement import Crossed, Listed, run_length
 from .tables import Table
-from .units import Units, per_unit, read_units
-from .values import encode, is_numeric, missing_rows, not_numbers, tidy
+from .units import Units, read_units
+from .values import is_numeric, missing_rows, not_numbers, tidy
 
-Columns = dict[str, pd.Series]
 _NONE = np.empty(0, dtype=np.int64)
 
 
@@ -43,18 +41,12 @@ def read_rows(
 
     warnings: list[str] = []
     if isinstance(placement, Listed) and not placement.is_grid:
-        key, order = placement.by_cell
-        starts = np.flatnonzero(np.diff(key, prepend=-1))
-        if len(starts) < len(key):
-            if options.duplicates == "raise":
-                repeated = key[starts[np.diff(starts, append=len(key)) > 1]] % design.pairs
-                options.check_duplicates(len(repeated), _such_as(design, repeated[0]))
-            columns, warnings = _add_up(columns, placement, starts, wanted, options)
-            placement, index = Listed(design, placement.position[order[starts]]), None
-            gaps = _gaps(columns) if gaps else gaps
+        columns, merged, warnings = merge_duplicates(columns, placement, wanted, options)
+        if merged is not placement:
+            placement, index, gaps = merged, None, _gaps(columns) if gaps else gaps
         if options.absent == "raise" and len(placement) < design.pairs:
             ahead = np.append(np.sort(placement.position), -1) != np.arange(len(placement) + 1)
-            options.check_absent(design, len(placement), _such_as(design, np.argmax(ahead)))
+            options.check_absent(design, len(placement), such_as(design, np.argmax(ahead)))
 
     listed, dropped, holes = len(placement), 0, _NONE
     zeros = options.absent == "zero" and listed < design.pairs
@@ -134,55 +126,6 @@ def _place(
 def _gaps(columns: Mapping[str, pd.Series]) -> dict[str, Array]:
     flags = {name: missing_rows(name, column) for name, column in columns.items()}
     return {name: rows for name, rows in flags.items() if rows is not None}
-
-
-def _such_as(design: Design, position: Any) -> str:
-    buyer, seller = design.locate(position)
-    return (
-        f", such as buyer {plain(design.buyers.ids[buyer])!r} and seller "
-        f"{plain(design.sellers.ids[seller])!r}"
-    )
-
-
-def _add_up(
-    columns: Columns, placement: Listed, starts: Array, wanted: Wanted, options: Options
-) -> tuple[Columns, list[str]]:
-    """Merge each pair's rows. Labels, and covariates that describe a unit, are not added."""
-    order, design = placement.by_cell[1], placement.design
-    merged, copied = {}, []
-    for name, column in columns.items():
-        numeric = is_numeric(column)
-        values = (column.to_numpy(dtype=float) if numeric else encode(column)[0])[order]
-        if name in wanted.outcome and not numeric:
-            raise not_numbers(f"The column {name!r}", column.dropna().unique())
-        if name not in wanted.outcome:
-            known = values == values if numeric else values >= 0
-            low, high = (f.reduceat(values, starts) for f in (np.minimum, np.maximum))
-            differ = (low < high) & np.logical_and.reduceat(known, starts)
-            if differ.any() and not numeric:
-                raise DesignError(
-                    f"duplicates='sum' cannot add up the labels in {name!r}, which differ between "
-                    f"the rows of a pair{_such_as(design, placement.position[order[starts[differ][0]]])}"
-                    ". Give each pair one label, or leave the column out of the formula."
-                )
-            if not differ.any():
-                units = design.locate(placement.position[order[known]])
-                if not numeric or (
-                    options.absent != "zero" and _of_a_unit(design, units, values[known])
-                ):
-                    first = column.iloc[order[starts]].reset_index(drop=True)
-                    merged[name] = first.where(np.logical_and.reduceat(known, starts))
-                    continue
-                if np.nan_to_num(high[np.diff(starts, append=len(order)) > 1]).any():
-                    copied.append(name)
-        total = np.add.reduceat(values, starts)
-        merged[name] = pd.Series(total.astype(np.int64) if column.dtype.kind == "i" else total)
-    return merged, repeated_covariates(copied)
-
-
-def _of_a_unit(design: Design, units: Sequence[Array], values: Array) -> bool:
-    sides = zip(units, design.sides, strict=True)
-    return any(per_unit(unit, len(side), values) is not None for unit, side in sides)
 
 
 def _exclude(

@@ -88,17 +88,15 @@ def read_units(
     side = Side(name, id_column, treatment, ids[rows], levels, np.bincount(arm[rows]))
     _check_ids(side)
     _check_sizes(side)
-    columns = {}
-    if roster is None:
-        units = Units(side, labels, columns, np.arange(len(rows)))
+    if roster is None:  # The formula can use nothing but the id.
+        units = Units(
+            side, labels, {id_column: pd.Series(side.ids)} if wanted else {}, np.arange(len(rows))
+        )
     else:
         for column in wanted:
             if column in data and column != id_column:
                 _check_agreement(column, data, roster, codes, ids)
-            columns[column] = tidy(roster[column])
-        units = Units(side, labels, columns, rows)
-    if roster is None and id_column in wanted:
-        columns[id_column] = pd.Series(side.ids)
+        units = Units(side, labels, {column: tidy(roster[column]) for column in wanted}, rows)
     lookup = np.zeros(len(ids), dtype=np.intp)
     lookup[rows] = np.arange(len(rows))
     return units, lookup.take(codes, mode="clip")
@@ -218,7 +216,8 @@ def _control(treatment: str, levels: list[Any], control: Any) -> int:
         if control not in levels:
             raise DesignError(
                 f"control={plain(control)!r} is not a value of {treatment!r}, which has "
-                f"{examples(levels, 10)}. For a label on each side, pass control=(buyers', sellers')."
+                f"{examples(levels, 10)}. For a label on each side, pass "
+                "control=(buyers', sellers')."
             )
         return levels.index(control)
     found = [j for j, label in enumerate(levels) if folded(label) in _CONTROLS]
@@ -263,7 +262,7 @@ def _check_ids(side: Side) -> None:
 
 
 def _check_sizes(side: Side, when: str = "") -> None:
-    for arm in np.flatnonzero(side.sizes < 2):
+    for arm in np.flatnonzero(side.sizes < 2).tolist():
         raise DesignError(
             f"The arm {side.arm_name(arm)} has {counted(int(side.sizes[arm]), side.name)}{when}. "
             "A variance needs at least two units in every arm. Merge the arm with another, or "

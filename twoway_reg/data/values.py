@@ -124,6 +124,12 @@ def folded(label: Any) -> str:
     return str(label).strip().casefold()
 
 
+def find_labels(labels: Iterable[Any], known: Iterable[Any]) -> Array:
+    """Each label's place among those of a fit, or -1. A saved fit keeps unusual ones as text."""
+    place = {label: k for k, label in enumerate(known)}
+    return np.array([place.get(label, place.get(str(label), -1)) for label in labels], dtype=int)
+
+
 def check_spellings(name: str, labels: pd.Index) -> None:
     """Refuse labels that differ only by letter case, outer spaces or being text."""
     if labels.dtype.kind != "O":
@@ -142,11 +148,11 @@ def check_spellings(name: str, labels: pd.Index) -> None:
 def looks_numeric(labels: pd.Index) -> bool:
     """Whether labels are numbers that were read as text."""
     sample = labels[:: len(labels) // 500 + 1].tolist()
-    pattern = _WITH_A_UNIT if len(labels) > 30 else _LOOKS_NUMERIC
+    pattern = _WITH_A_UNIT if len(labels) > 12 else _LOOKS_NUMERIC
     numeric = sum(
         bool(_LOOKS_NUMERIC.fullmatch(x) or pattern.fullmatch(x)) for x in map(str, sample)
     )
-    return any(isinstance(x, str) for x in sample) and 2 * numeric >= len(sample)
+    return labels.dtype.kind == "O" and 2 * numeric >= len(sample)
 
 
 def not_numbers(name: str, labels: Iterable[Any], way_out: str = "") -> DesignError:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -52,23 +52,26 @@ class Evaluator:
 
     @classmethod
     def trained(cls, factor: Factor, columns: Columns) -> Evaluator:
-        state: dict[str, Any] = {}
-        if factor.kind == "expression":
-            expression = patsy.EvalFactor(factor.code)
-            with _explained(factor, columns):
-                scope = patsy.EvalEnvironment([dict(factor.namespace)])
-                for k in range(expression.memorize_passes_needed(state, scope)):
-                    expression.memorize_chunk(state, k, _widened(factor, columns))
-                    expression.memorize_finish(state, k)
-        return cls(factor, state)
+        def train(data: Columns) -> dict[str, Any]:
+            expression, state = patsy.EvalFactor(factor.code), dict[str, Any]()
+            scope = patsy.EvalEnvironment([dict(factor.namespace)])
+            for k in range(expression.memorize_passes_needed(state, scope)):
+                expression.memorize_chunk(state, k, data)
+                expression.memorize_finish(state, k)
+            return state
+
+        return cls(factor, _run(train, factor, columns) if factor.kind == "expression" else {})
 
     def values(self, columns: Columns, index: pd.Index, role: str = "covariate") -> Values:
-        """Evaluate on columns that have this `index`, as a covariate, treatment or outcome."""
+        """Evaluate on columns that have this `index`.
+
+        The role "number" allows no categories. A "covariate" may be categorical unless it looks
+        like numbers read as text, and a "label" may be anything.
+        """
         factor, contrast, levels = self.factor, None, None
         marked = factor.kind == "category"
         if factor.kind == "expression":
-            with _explained(factor, columns):
-                result = patsy.EvalFactor(factor.code).eval(self.state, _widened(factor, columns))
+            result = _run(partial(patsy.EvalFactor(factor.code).eval, self.state), factor, columns)
             if marked := hasattr(result, "contrast") and hasattr(result, "levels"):
                 result, contrast, levels = result.data, result.contrast, result.levels
             _check_rows(factor, result, index)
@@ -83,11 +86,11 @@ class Evaluator:
                 f"{factor.code} holds {column.dtype} values. Convert it to real numbers, such as "
                 f"days since a date, or write C({factor.code}) for categories."
             )
-        if is_numeric(column) and not marked and (column.dtype != bool or role == "outcome"):
+        if is_numeric(column) and not marked and (column.dtype != bool or role == "number"):
             values = column.to_numpy(dtype=float)[:, None]
             return Values(values) if factor.kind == "column" else _numbers(factor, values)
-        if role == "outcome":
-            raise not_numbers(f"The outcome {factor.code}", column.dropna().unique())
+        if role == "number":
+            raise not_numbers(factor.code, column.dropna().unique())
         codes, labels = encode_levels(factor.code, column)
         if role == "covariate" and not marked and looks_numeric(labels):
             raise not_numbers(
@@ -106,19 +109,25 @@ def some_rows(columns: Columns, rows: Array) -> tuple[Columns, pd.Index]:
     return taken, pd.RangeIndex(len(rows))
 
 
-def _widened(factor: Factor, columns: Columns) -> dict[str, pd.Series]:
-    """The factor's columns in dtypes whose arithmetic neither overflows nor rounds early."""
-    keeps_type = bool(re.search(r"[~&|]|^C\(|\b(?:astype|map|isin|where)\(|\[", factor.code))
-    widened = {}
-    for name in factor.columns:
-        column = columns[name]
-        if is_numeric(column) and column.dtype != np.float64:
-            if not keeps_type or column.dtype.kind == "f":
-                column = column.astype(float)
-            elif column.dtype.kind != "b" and column.dtype != np.uint64:
-                column = column.astype(np.int64)
-        widened[name] = column
-    return widened
+def _run(step: Callable[[Columns], Any], factor: Factor, columns: Columns) -> Any:
+    """Run the user's code on float64, which neither overflows nor rounds early.
+
+    Integers and booleans keep their kind inside ``C()``, and if the code fails without it.
+    """
+    with _explained(factor, columns):
+        if not factor.code.startswith("C("):
+            with suppress(Exception):
+                return step({name: _widened(column, "") for name, column in columns.items()})
+        return step({name: _widened(column, "biu") for name, column in columns.items()})
+
+
+def _widened(column: pd.Series, keep: str) -> pd.Series:
+    kind = column.dtype.kind
+    if not is_numeric(column) or column.dtype == np.float64:
+        return column
+    if kind in "iu" and column.dtype.itemsize == 8 and column.abs().max() > 2**53:
+        return column
+    return column.astype(float if kind not in keep else bool if kind == "b" else np.int64)
 
 
 @contextmanager
@@ -158,7 +167,7 @@ def _numbers(factor: Factor, values: Array) -> Values:
         raise DesignError(
             f"{factor.code} is infinite or undefined in "
             f"{counted(int((~np.isfinite(values)).any(axis=1).sum()), 'row')}. Transforms apply "
-            "to zeros too, also those of absent pairs: use np.log1p in place of np.log, for example."
+            "to zeros too, also those of absent pairs: use np.log1p in place of np.log, say."
         )
     return Values(values)
 

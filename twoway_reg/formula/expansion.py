@@ -80,7 +80,7 @@ def expand(formula: Formula, experiment: Experiment) -> Expansion:
 
 
 def outcome_variable(factor: Factor, bench: Workbench) -> Variable:
-    evaluated = bench.factor(factor, "outcome")
+    evaluated = bench.factor(factor, "number")
     if evaluated.values.width != 1:
         raise DesignError(f"The outcome {factor.code} has several columns. Fit them one at a time.")
     return bench.variable(Product(0, {factor: Choice(0, factor.code)}), {factor: evaluated})
@@ -129,7 +129,7 @@ def _check_size(
             if per_unit(evaluated.values.data, len(levels), side.arm_of) is not None:
                 raise DesignError(
                     f"{factor.code} determines each {side.name}'s assignment, so it absorbs the "
-                    f"effects. Remove it: the standard errors already allow for {side.name} effects."
+                    f"effects. Remove it: the standard errors allow for {side.name} effects."
                 )
     widths = {term: math.prod(values[f].width for f in term) for term in formula.terms}
     check_columns(sum(widths.values()), _name(max(widths, key=widths.__getitem__)))

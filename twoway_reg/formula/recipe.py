@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..data.tables import Table
-from ..data.values import missing_rows, not_numbers, tidy
+from ..data.values import find_labels, missing_rows, tidy
 from ..errors import DesignError, examples, unknown
 from ..linalg import Array
 from .coding import Choice, Product
@@ -43,23 +43,20 @@ class Ingredient:
             columns[name] = tidy(table[name])
             if missing_rows(name, columns[name]) is not None:
                 raise DesignError(f"The column {name!r} of {table.what} has missing values.")
-            if self.levels is None and columns[name].dtype == bool and len(self.code) == len(name):
-                columns[name] = columns[name].astype(float)
-        values = self.evaluator.values(columns, table.index, "treatment")
+        values = self.evaluator.values(columns, table.index, "label" if self.levels else "number")
         if self.levels is None:
-            if values.levels is not None:
-                raise not_numbers(self.code, values.levels)
             return values.data
         labels, codes = values.levels, values.data
         if labels is None:
-            found, codes = np.unique(values.data[:, 0], return_inverse=True)
-            labels = tuple(found.tolist())
-        if strangers := [label for label in labels if label not in self.levels]:
+            distinct, codes = np.unique(values.data[:, 0], return_inverse=True)
+            labels = tuple(distinct.tolist())
+        found = find_labels(labels, self.levels)
+        if strangers := [label for label, k in zip(labels, found, strict=True) if k < 0]:
             raise DesignError(
                 f"{self.code} has levels that the fit did not see: {examples(strangers)}. The "
                 f"fitted levels are {examples(self.levels, 10)}."
             )
-        return np.array([self.levels.index(label) for label in labels])[codes]
+        return found[codes]
 
 
 @dataclass(frozen=True, eq=False)

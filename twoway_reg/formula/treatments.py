@@ -20,10 +20,10 @@ def treatment_values(factor: Factor, experiment: Experiment) -> Values:
         for units, arm in zip(experiment.units, arms, strict=True)
         if units.side.treatment_column in factor.columns
     }
-    values = evaluate(factor, table, pd.RangeIndex(len(cells)), "treatment")
+    values = evaluate(factor, table, pd.RangeIndex(len(cells)), "label")
     if factor.kind != "expression":
         return values
-    uneven = evaluate(factor, *some_rows(table, np.append(cells, [0] * len(cells))), "treatment")
+    uneven = evaluate(factor, *some_rows(table, np.append(cells, [0] * len(cells))), "label")
     if values.matches(uneven.take(cells)):
         return values
 
@@ -33,7 +33,7 @@ def treatment_values(factor: Factor, experiment: Experiment) -> Values:
         if factor.columns == (side.treatment_column,):
             columns = some_rows({side.treatment_column: units.labels}, side.arm_of)
             first = np.array([rows.start for rows in side.arms])
-            values = evaluate(factor, *columns, "treatment")
+            values = evaluate(factor, *columns, "label")
             if values.matches(values.take(first[side.arm_of])):
                 return values.take(first[arm])
     raise DesignError(

@@ -149,13 +149,11 @@ def _evaluate(
     if values.levels is not None and len(values.levels) == 1:
         # patsy would give it no column. As a constant, it is dropped by name.
         return Values(np.ones((len(index), 1))), None
-    if factor.kind != "expression" or role == "outcome":
+    if factor.kind != "expression" or role == "number":
         return values, evaluator
     try:
         for rows in (np.array([0]), np.linspace(0, len(index) - 1, 5).astype(int)):
-            if not evaluator.values(*some_rows(columns, rows), "treatment").matches(
-                values.take(rows)
-            ):
+            if not evaluator.values(*some_rows(columns, rows), "label").matches(values.take(rows)):
                 return values, None
     except DesignError:
         return values, None

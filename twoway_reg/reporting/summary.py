@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -163,18 +162,20 @@ def _notes(analysis: Analysis, inference: Inference, alpha: float) -> list[str]:
     if regression.layout.is_slope.any():
         notes.append("Covariates are centred at their means over all pairs in the analysis.")
     if not regression.layout.saturated:
-        fixed = list(
-            itertools.compress(regression.design.effect_names, ~inference.effect_rows.any(axis=1))
-        )
-        assumed = (
-            f"that these effects are zero, and reports them so, with no standard error: {_listing(fixed)}"
-            if fixed
-            else f"that {regression.layout.widths[0]} coefficients describe all {len(regression.design.cells)} cell means"
-        )
-        notes.append(
-            f"The restricted formula assumes {assumed}. If that is false, the other effects are biased."
-        )
+        notes.append(_restriction(inference))
     if savings := refined_savings(inference, alpha):
         shorter = _listing([f"{name} (by {saving:.0%})" for name, saving in savings.items()])
         notes.append(f"cov_type='refined' would give shorter intervals for {shorter}.")
     return notes
+
+
+def _restriction(inference: Inference) -> str:
+    design, width = inference.regression.design, inference.regression.layout.widths[0]
+    effects = zip(design.effect_names, inference.effect_rows, strict=True)
+    assumed = f"{width} coefficients describe all {len(design.cells)} cell means"
+    if fixed := [name for name, row in effects if not row.any()]:
+        assumed = f"these effects are zero, so they have no standard error: {_listing(fixed)}"
+    return (
+        f"The restricted formula assumes that {assumed}. If that is false, the other effects are "
+        "biased."
+    )

@@ -1,0 +1,94 @@
+"""Small tools that the tests share."""
+
+import warnings
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from twoway_reg import InferenceWarning, TwoSidedOLS
+
+DATA = Path(__file__).parent / "data"
+SATURATED = "y ~ C(wb)*C(ws)"
+FISHER = "y ~ C(wb)*C(ws) + x + age"
+LIN = "y ~ C(wb)*C(ws)*(x + age)"
+COV_TYPES = ["twoway", "optimized", "refined", "family", "liu", "sudijono", "masoero"]
+
+
+@contextmanager
+def quiet():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InferenceWarning)
+        yield
+
+
+def fit(formula, data, cov_type="optimized", cov_kwds=None, **keywords):
+    keywords.setdefault("eval_env", patsy.EvalEnvironment.capture(1))
+    with quiet():
+        return TwoSidedOLS.from_formula(formula, data, **keywords).fit(cov_type, cov_kwds)
+
+
+def close(actual, expected, rtol=1e-8, atol=0.0):
+    np.testing.assert_allclose(np.asarray(actual, float), np.asarray(expected, float), rtol, atol)
+
+
+def same_effects(actual, expected, scale=1.0, rtol=1e-8):
+    """Compare estimates, standard errors and degrees of freedom."""
+    with quiet():
+        ours, theirs = actual.effects(), expected.effects()
+    noise = rtol * np.nanmax(theirs["std_error"])
+    close(ours["estimate"] / scale, theirs["estimate"], rtol, noise)
+    close(ours["std_error"] / scale, theirs["std_error"], rtol)
+    close(ours["df"], theirs["df"], rtol)
+
+
+def same_fit(actual, expected):
+    """Compare the effects, and every coefficient with its standard error and covariances."""
+    same_effects(actual, expected)
+    assert actual.nobs == expected.nobs
+    scale = np.sqrt(np.abs(np.diag(expected.cov_params())))
+    with quiet():
+        close(actual.params / scale, expected.params / scale, atol=1e-8)
+        close(actual.bse, expected.bse)
+    both = np.outer(scale, scale)
+    close(actual.cov_params() / both, expected.cov_params() / both, atol=1e-8)
+
+
+def marketplace(seed, buyers=26, sellers=21, density=0.3, arms=2):
+    """A sparse experiment as a grid, a log and two rosters. Some units are never active."""
+    rng = np.random.default_rng(seed)
+    rosters = {
+        "buyers": pd.DataFrame(
+            {
+                "buyer": rng.permutation(buyers) + 100,
+                "wb": rng.permutation(np.arange(buyers) % arms),
+                "age": rng.normal(40, 10, buyers),
+                "region": rng.permutation(
+                    np.array(["north", "south", "west"])[np.arange(buyers) % 3]
+                ),
+            }
+        ),
+        "sellers": pd.DataFrame(
+            {
+                "seller": [f"s{j}" for j in range(sellers)],
+                "ws": rng.permutation(np.arange(sellers) % 2),
+                "size": rng.lognormal(size=sellers),
+            }
+        ),
+    }
+    grid = rosters["buyers"].merge(rosters["sellers"], how="cross")
+    active = (rng.random(len(grid)) < density) & (grid["buyer"] != 103) & (grid["seller"] != "s2")
+    grid["x"] = rng.exponential(size=len(grid)) * active
+    effect = 1 + grid["wb"] * grid["ws"] + grid["age"] / 40 + grid["x"]
+    grid["y"] = effect * rng.exponential(size=len(grid)) * active
+    log = grid.loc[active, ["buyer", "seller", "y", "x"]].sample(frac=1, random_state=seed)
+    return grid, log.reset_index(drop=True), rosters
+
+
+def as_events(log, seed=0):
+    """Split each row of a log in two, so that the parts add up to it."""
+    share = np.random.default_rng(seed).random(len(log))
+    parts = [log.assign(y=log["y"] * part, x=log["x"] * part) for part in (share, 1 - share)]
+    return pd.concat(parts).sample(frac=1, random_state=seed).reset_index(drop=True)

@@ -1,0 +1,148 @@
+"""Polars, Arrow, DuckDB and Spark give the results of pandas."""
+
+import os
+import shutil
+import sys
+from decimal import Decimal
+
+import numpy as np
+import pytest
+from helpers import FISHER, LIN, SATURATED, as_events, fit, marketplace, same_effects, same_fit
+
+from twoway_reg import DesignError, InferenceWarning, TwoSidedOLS
+
+pa = pytest.importorskip("pyarrow")
+pytest.importorskip("narwhals")
+ZERO = {"absent": "zero", "pair_covariates": ["x"], "duplicates": "sum"}
+
+
+def arrow(frame):
+    return pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
+
+
+@pytest.fixture(scope="session")
+def spark():
+    if not (shutil.which("java") or os.environ.get("JAVA_HOME")):
+        pytest.skip("Spark needs Java, and there is none")
+    sql = pytest.importorskip("pyspark.sql", reason="Spark needs the 'spark' extra")
+    os.environ |= {"SPARK_LOCAL_IP": "127.0.0.1", "PYSPARK_PYTHON": sys.executable}
+    settings = {
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": "2",
+    }
+    session = sql.SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
+    yield session
+    session.stop()
+
+
+@pytest.fixture(params=["duckdb", "lazy polars", "spark"])
+def engine(request):
+    """A function that puts a pandas frame in the engine."""
+    if request.param == "spark":
+        session = request.getfixturevalue("spark")
+        return lambda frame: session.createDataFrame(arrow(frame))
+    if request.param == "duckdb":
+        connection = pytest.importorskip("duckdb").connect()
+        return lambda frame: connection.from_arrow(arrow(frame))
+    polars = pytest.importorskip("polars")
+    return lambda frame: polars.from_arrow(arrow(frame)).lazy()
+
+
+@pytest.mark.parametrize("library", ["pyarrow", "polars"])
+def test_tables_in_memory_take_any_formula(library):
+    convert = arrow
+    if library == "polars":
+        polars = pytest.importorskip("polars")
+
+        def convert(frame):
+            return polars.from_arrow(arrow(frame))
+
+    grid, log, rosters = marketplace(0)
+    formula = "np.log1p(y) ~ wb*ws*np.sqrt(x) + C(region) + size"
+    expected = fit(formula, grid)
+    same_fit(fit(formula, convert(grid.astype({"seller": "category"}))), expected)
+    rosters = {name: convert(roster) for name, roster in rosters.items()}
+    results = fit(formula, convert(log), **ZERO, **rosters)
+    same_fit(results, expected)
+    np.testing.assert_allclose(results.predict(convert(grid)), expected.fittedvalues)
+
+
+def test_a_grid(engine, grid):
+    grid = grid.assign(x=grid["x"] + 1.7e9, wb=grid["wb"] == 1, buyer=grid["buyer"] + 2**61)
+    results = fit(LIN, engine(grid), "refined")
+    same_fit(results, fit(LIN, grid, "refined"))
+    assert not hasattr(results, "resid")
+    with pytest.raises(DesignError, match="engine"):
+        results.randomization_test("total")
+    np.testing.assert_allclose(results.predict(grid), fit(LIN, grid).fittedvalues)
+
+
+def test_events_with_rosters_and_decomposition(engine):
+    grid, log, rosters = marketplace(1, 45, arms=3)
+    rosters["sellers"] = engine(rosters["sellers"])
+    formula = "y ~ C(wb)*C(ws)*x + np.log(size) + age + region"
+    results = fit(formula, engine(as_events(log)), "refined", decompose=True, **ZERO, **rosters)
+    same_fit(results, fit(formula, grid, "refined", decompose=True))
+
+
+@pytest.mark.parametrize("absent", ["zero", "exclude"])
+def test_missing_values_and_blank_rows(engine, absent):
+    _, log, rosters = marketplace(2, density=0.6)
+    events = as_events(log)
+    events.loc[(events.index < 9) | (events["buyer"] == 101), "y"] = np.nan
+    rosters["buyers"].loc[4, "age"] = np.nan
+    events = events.reindex(range(len(events) + 2))
+    keywords = ZERO | rosters | {"absent": absent, "missing": "drop"}
+    results, expected = (fit(FISHER, data, **keywords) for data in (engine(events), events))
+    same_fit(results, expected)
+    assert results.summary().extra_txt == expected.summary().extra_txt
+
+
+def test_odd_names_and_types_stay_data(engine, grid):
+    name = "x\"); DROP TABLE t; -- '"
+    odd = grid.assign(y=[Decimal(str(y)) for y in grid["y"]], ws=np.where(grid["ws"], "it's", "B"))
+    odd = odd.rename(columns={"x": name, "buyer": "buyer unit"})
+    keywords = {"buyer_id": "buyer unit", "control": (0, "B")}
+    results = fit(f"y ~ wb*ws + Q({name!r}) + age", engine(odd), **keywords)
+    same_effects(results, fit(FISHER, grid))
+
+
+def test_summing_spares_unit_covariates_and_doubts_copied_ones(engine, grid):
+    events = as_events(grid)
+    same_fit(fit(FISHER, engine(events), duplicates="sum"), fit(FISHER, grid))
+    with pytest.warns(InferenceWarning, match="'x', though it is the same"):
+        TwoSidedOLS.from_formula(
+            FISHER, engine(grid.iloc[[0, *grid.index]]), duplicates="sum"
+        ).fit()
+
+
+@pytest.mark.parametrize(
+    ("formula", "change", "message"),
+    [
+        (SATURATED, lambda d: d[1:], "absent="),
+        (SATURATED, lambda d: d.iloc[[0, *d.index]], "duplicates="),
+        (SATURATED, lambda d: d.assign(y=d["y"].mask(d.index < 3)), r"'y' \(3 rows\).*missing="),
+        (SATURATED, lambda d: d.assign(y=d["y"].mask(d.index < 2, np.inf)), "2 infinite"),
+        (SATURATED, lambda d: d.assign(wb=d["wb"].mask(d.index < 5)), "'wb'.*5 rows"),
+        (SATURATED, lambda d: d.assign(wb=d["wb"].mask(d.index < 1, 0)), "buyer 0 has"),
+        (SATURATED, lambda d: d.assign(y="1,5"), "must be numeric"),
+        ("np.log1p(y) ~ wb*ws", lambda d: d, "plain numeric column"),
+        ("y ~ wb*ws + x:age", lambda d: d, "plain numeric column"),
+    ],
+)
+def test_errors(engine, grid, formula, change, message):
+    with pytest.raises(DesignError, match=message):
+        fit(formula, engine(change(grid)))
+
+
+def test_parquet_through_a_read_only_database(grid, tmp_path):
+    duckdb = pytest.importorskip("duckdb")
+    grid.to_parquet(tmp_path / "grid.parquet")
+    duckdb.connect(str(tmp_path / "db")).close()
+    with duckdb.connect(str(tmp_path / "db"), read_only=True) as connection:
+        results = fit(LIN, connection.read_parquet(str(tmp_path / "grid.parquet")))
+        assert connection.sql("SHOW ALL TABLES").fetchall() == []
+    same_fit(results, fit(LIN, grid))

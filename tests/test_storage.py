@@ -1,0 +1,79 @@
+"""Saving, loading and copying."""
+
+import copy
+import io
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import COV_TYPES, DATA, LIN, close, fit, marketplace, same_fit
+
+from twoway_reg import DesignError, TwoSidedOLSResults
+
+
+@pytest.mark.parametrize("cov_type", COV_TYPES)
+def test_a_loaded_result_is_whole(tmp_path, cov_type):
+    grid, log, rosters = marketplace(0)
+    formula = "y ~ C(wb)*C(ws)*x + np.log(age) + C(region)"
+    results = fit(
+        formula, log, cov_type, absent="zero", pair_covariates="x", decompose=True, **rosters
+    )
+    results.save(tmp_path / "fit")
+    loaded = TwoSidedOLSResults.load(tmp_path / "fit")
+    assert str(loaded.summary()) == str(results.summary())
+    same_fit(loaded.get_robustcov_results("refined"), results.get_robustcov_results("refined"))
+    pd.testing.assert_frame_equal(loaded.balance(), results.balance())
+    close(loaded.predict(grid), results.fittedvalues)
+    assert not hasattr(loaded, "resid")
+    with pytest.raises(DesignError, match="saved result"):
+        loaded.randomization_test("total")
+
+
+@pytest.mark.parametrize("term", ["local(x)", "bs(x, 4)"])
+def test_formulas_with_local_functions_can_be_saved(grid, term):
+    def local(x):
+        return x**2
+
+    results = fit(f"y ~ wb*ws*{term}", grid, "family", {"t_buyer": np.float64(2)})
+    loaded = pickle.loads(pickle.dumps(results))
+    same_fit(loaded, results)
+    with pytest.raises(DesignError, match="functions"):
+        loaded.predict(grid)
+
+
+def test_the_state_is_plain_data(grid):
+    class Strict(pickle.Unpickler):
+        def find_class(self, module, name):
+            assert (module, name) == ("twoway_reg", "_restore")
+            return super().find_class(module, name)
+
+    grid = grid.assign(buyer=pd.to_datetime(grid["buyer"], unit="D"), g=pd.cut(grid["x"], 2))
+    results, file = fit(f"{LIN} + g", grid, decompose=np.True_), io.BytesIO()
+    results.save(file)
+    loaded = Strict(io.BytesIO(file.getvalue())).load()
+    same_fit(loaded, results)
+    close(loaded.predict(grid), results.fittedvalues)
+
+
+def test_a_file_of_version_1_still_opens(grid):
+    loaded = TwoSidedOLSResults.load(DATA / "saved_v1.pickle")
+    expected = pd.read_csv(DATA / "variances.csv").query("decompose and formula == @LIN")
+    close(loaded.effects()["estimate"], expected["estimate"])
+    close(loaded.effects()["std_error"] ** 2, expected["refined"])
+    close(loaded.compare_variances()["twoway"] ** 2, expected["twoway"])
+    close(loaded.predict(grid), fit(LIN, grid, decompose=True).fittedvalues)
+
+
+def test_a_newer_version_is_refused(grid):
+    restore, (state,) = fit(LIN, grid).__reduce__()
+    with pytest.raises(DesignError, match=r"version 99.*Upgrade"):
+        restore(state | {"format_version": 99})
+
+
+def test_models_pickle_and_copies_keep_the_pairs(grid):
+    results = fit(LIN, grid)
+    same_fit(pickle.loads(pickle.dumps(results.model)).fit(), results)
+    duplicate = copy.deepcopy(results)
+    results.remove_data()
+    close(duplicate.resid + duplicate.fittedvalues, grid["y"])
