@@ -36,6 +36,5 @@ def process_peak_bytes():
 
 def describe(*packages):
     versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "pandas", *packages))
-    print(
-        f"{cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}\n"
-    )
+    machine = f"{cpu_count()} cores, {platform.machine()}"
+    print(f"{machine}, Python {platform.python_version()}, {versions}\n")

@@ -170,6 +170,8 @@ def cross_products(block: Array) -> Array:
     if width > 8 or block.shape[1] < 2048:
         return block @ block.T
     products = np.empty((width, width))
-    for k in range(width):
+    for k in range(width - 1):
         products[k, k:] = products[k:, k] = block[k:] @ block[k]
+    # BLAS would start threads for one dot product, which stalls for milliseconds on a busy machine.
+    products[-1, -1] = np.einsum("i,i", block[-1], block[-1])
     return products

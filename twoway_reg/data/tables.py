@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,9 @@ class Table:
             )
 
     def take(self, rows: Array | slice) -> Table:
-        return replace(self, index=self.index[rows], read=lambda name: self.read(name).iloc[rows])
+        return replace(
+            self, index=self.index[rows], read=cache(lambda name: self.read(name).iloc[rows])
+        )
 
     def subset(self, subset: Any) -> Table:
         """Keep the rows that a mask or index labels select, as ``DataFrame.loc`` would."""
@@ -86,10 +89,12 @@ def as_table(data: Any, what: str) -> Table:
     library, kind = type(data).__module__.split(".")[0], type(data).__name__
     if library == "pyarrow" and kind in ("Table", "RecordBatch"):
         index = pd.RangeIndex(len(data))
-        return Table(what, data.schema.names, index, lambda name: _from_arrow(data.column(name)))
+        return Table(
+            what, data.schema.names, index, cache(lambda name: _from_arrow(data.column(name)))
+        )
     if library == "polars" and kind == "DataFrame":
         index = pd.RangeIndex(len(data))
-        return Table(what, data.columns, index, lambda name: _from_polars(data[name]))
+        return Table(what, data.columns, index, cache(lambda name: _from_polars(data[name])))
     if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
         try:
             return _from_pandas(pd.DataFrame(data), what)
@@ -104,12 +109,13 @@ def as_table(data: Any, what: str) -> Table:
 def _from_pandas(frame: pd.DataFrame, what: str) -> Table:
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
 
+    @cache
     def read(name: Any) -> pd.Series:
         if name in levels:
             return pd.Series(frame.index.get_level_values(name), index=frame.index)
         return frame[name]
 
-    return Table(what, [*frame.columns, *levels], frame.index, read)
+    return Table(what, frame.columns.tolist() + levels, frame.index, read)
 
 
 def _from_arrow(column: Any) -> pd.Series:

@@ -15,7 +15,16 @@ from ..limits import MAX_ARMS
 from ..linalg import Array
 from .options import Options
 from .tables import Table
-from .values import check_spellings, encode, encode_levels, folded, is_missing, is_numeric, tidy
+from .values import (
+    check_spellings,
+    encode,
+    encode_levels,
+    folded,
+    is_missing,
+    is_numeric,
+    tidy,
+    used_levels,
+)
 
 _CONTROLS = ("0", "0.0", "-0.0", "false", "control")
 _NOT_A_LABEL = ("n/a", "na", "#n/a", "nan", "<na>", "null", "-", ".", "?")
@@ -102,14 +111,21 @@ def read_units(
     return units, lookup.take(codes, mode="clip")
 
 
-def per_unit(unit: Array, units: int, values: Array, default: Any = 0) -> Array | None:
-    """Each unit's one value, or None if some unit's rows differ."""
-    table = np.full(units, default, dtype=values.dtype)
-    table[unit] = values
+def per_unit(unit: Array, units: int, values: Array) -> Array | None:
+    """Each unit's one value, or None if some unit's rows differ.
+
+    The values are codes from 0, or finite floats. A unit with no row gets -1, or infinity.
+    """
+    unseen = np.inf if values.dtype.kind == "f" else -1
+    table = np.full(units, unseen, dtype=values.dtype)
     for start in range(0, len(unit), 2**15):
-        part = slice(start, start + 2**15)
-        if (table.take(unit[part], mode="clip") != values[part]).any():
-            return None
+        some, theirs = unit[start : start + 2**15], values[start : start + 2**15]
+        known = table.take(some, mode="clip")
+        if (known != theirs).any():
+            table[some] = theirs
+            changed = (known != theirs) & (known != unseen)
+            if changed.any() or (table.take(some, mode="clip") != theirs).any():
+                return None
     return table
 
 
@@ -177,14 +193,11 @@ def _assignments(
     """Each id's arm, or -1 for an unused id, and each arm's label."""
     name, treatment = SIDES[k], options.treatments[k]
     codes, labels = _encode_all(table, treatment, weights if table.what == "data" else None)
-    found = per_unit(unit, len(ids), codes, default=-1)
+    found = per_unit(unit, len(ids), codes)
     if found is None:
         raise _two_assignments(k, table, unit, ids, options)
-    used = found >= 0
-    column = pd.Series(labels[found[used]])
-    if isinstance(table[treatment].dtype, pd.CategoricalDtype):
-        column = pd.Series(pd.Categorical.from_codes(found[used], labels))
-    level, levels = encode_levels(f"The column {treatment!r}", tidy(column))
+    used, ordered = found >= 0, isinstance(table[treatment].dtype, pd.CategoricalDtype)
+    level, levels = used_levels(f"The column {treatment!r}", found[used], labels, ordered)
     if len(levels) > MAX_ARMS:
         raise DesignError(
             f"The column {treatment!r} has {len(levels):,} different values, and the limit is "
@@ -206,7 +219,7 @@ def _assignments(
     order = [j for j in reversed(range(len(levels))) if j != control] + [control]
     arm = np.full(len(ids), -1)
     arm[used] = np.argsort(order)[level]
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    if ordered:
         return arm, pd.Series(pd.Categorical.from_codes(order, levels))
     return arm, pd.Series(levels[order])
 

@@ -80,14 +80,19 @@ def encode(column: pd.Series) -> tuple[Array, pd.Index]:
 
 def encode_levels(name: str, column: pd.Series) -> tuple[Array, pd.Index]:
     """Encode a column by the labels that it uses, sorted or in the order of its categories."""
-    codes, labels = encode(column)
+    return used_levels(name, *encode(column), isinstance(column.dtype, pd.CategoricalDtype))
+
+
+def used_levels(name: str, codes: Array, labels: pd.Index, ordered: bool) -> tuple[Array, pd.Index]:
+    """Recode by the labels that are used, and sort them unless they are `ordered`."""
     used = np.flatnonzero(np.bincount(codes + 1, minlength=1)[1:])
-    if not isinstance(column.dtype, pd.CategoricalDtype):
+    if not (ordered or isinstance(labels, pd.RangeIndex)):
         used = used[sorting(labels[used])]
-    check_spellings(name, labels[used])
+    levels = labels.take(used)
+    check_spellings(name, levels)
     lookup = np.full(len(labels) + 1, -1)
     lookup[used] = np.arange(len(used))
-    return lookup[codes], labels[used]
+    return lookup[codes], levels
 
 
 def is_missing(column: pd.Series) -> Array:

@@ -138,7 +138,7 @@ def _check_size(
 def _check_constant(layout: Layout) -> None:
     """Centred covariates leave the outcome's level to the treatment part."""
     basis = layout.basis[:, ~layout.is_slope]
-    if not np.allclose(basis @ basis.sum(axis=0), 1.0):
+    if np.abs(basis @ basis.sum(axis=0) - 1).max() > 1e-8:
         raise DesignError(
             "The formula's treatment part has no intercept, so it fixes the level of the outcome "
             "at zero. Remove the '0 +' or '- 1', or use 'C(wb)*C(ws)' as the treatment part."

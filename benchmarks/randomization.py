@@ -1,0 +1,28 @@
+"""A randomization test of 1,999 draws at 200 x 150, beside a fit of our own for each draw.
+
+python benchmarks/randomization.py
+"""
+
+import numpy as np
+from measure import describe, seconds
+
+from twoway_reg import TwoSidedOLS
+
+DRAWS = 1999
+
+
+def refit(y, wb, ws):
+    rng = np.random.default_rng(0)
+    for _ in range(DRAWS):
+        TwoSidedOLS.from_matrix(y, rng.permutation(wb), rng.permutation(ws)).fit().effects()
+
+
+if __name__ == "__main__":
+    describe()
+    y = np.random.default_rng(0).normal(size=(200, 150))
+    wb, ws = np.arange(200) % 2, np.arange(150) % 2
+    results = TwoSidedOLS.from_matrix(y, wb, ws).fit()
+    peer = seconds(lambda: refit(y, wb, ws), least=1)
+    for effect in ("total", "buyer_spillover"):
+        ours = seconds(lambda effect=effect: results.randomization_test(effect, DRAWS, seed=0))
+        print(f"{effect}: {1000 * ours:.0f} ms, refitting {peer:.1f} s, speed-up {peer / ours:.0f}")
