@@ -8,6 +8,7 @@ from decimal import Decimal
 import numpy as np
 import pytest
 from helpers import FISHER, LIN, SATURATED, as_events, fit, marketplace, same_effects, same_fit
+from packaging.version import Version
 
 from twoway_reg import DesignError, InferenceWarning, TwoSidedOLS
 
@@ -104,8 +105,8 @@ def test_missing_values_and_blank_rows(engine, absent):
 def test_odd_names_and_types_stay_data(engine, grid):
     name = "x\"); DROP TABLE t; -- '"
     odd = grid.assign(y=[Decimal(str(y)) for y in grid["y"]], ws=np.where(grid["ws"], "it's", "B"))
-    odd = odd.rename(columns={"x": name, "buyer": "buyer unit"})
-    keywords = {"buyer_id": "buyer unit", "control": (0, "B")}
+    odd = odd.rename(columns={"x": name, "buyer": "buyer.id"})
+    keywords = {"buyer_id": "buyer.id", "control": (0, "B")}
     results = fit(f"y ~ wb*ws + Q({name!r}) + age", engine(odd), **keywords)
     same_effects(results, fit(FISHER, grid))
 
@@ -138,11 +139,16 @@ def test_errors(engine, grid, formula, change, message):
         fit(formula, engine(change(grid)))
 
 
-def test_parquet_through_a_read_only_database(grid, tmp_path):
+@pytest.mark.parametrize("read_only", [False, True])
+def test_parquet_leaves_nothing_in_the_database(grid, tmp_path, read_only):
     duckdb = pytest.importorskip("duckdb")
     grid.to_parquet(tmp_path / "grid.parquet")
     duckdb.connect(str(tmp_path / "db")).close()
-    with duckdb.connect(str(tmp_path / "db"), read_only=True) as connection:
-        results = fit(LIN, connection.read_parquet(str(tmp_path / "grid.parquet")))
+    with duckdb.connect(str(tmp_path / "db"), read_only=read_only) as connection:
+        relation = connection.read_parquet(str(tmp_path / "grid.parquet"))
+        if read_only and Version(duckdb.__version__) < Version("1.5.6"):
+            with pytest.raises(DesignError, match="upgrade DuckDB"):
+                fit(LIN, relation)
+        else:
+            same_fit(fit(LIN, relation), fit(LIN, grid))
         assert connection.sql("SHOW ALL TABLES").fetchall() == []
-    same_fit(results, fit(LIN, grid))

@@ -14,7 +14,6 @@ from statsmodels.regression.linear_model import OLS
 
 from . import refusals, storage
 from .analysis import Analysis, Rows, analyse
-from .analysis import read_history as read_history
 from .covariance import keywords_of, make_estimator
 from .covariance.base import VarianceEstimator
 from .data.matrix import matrix_tables

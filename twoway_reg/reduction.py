@@ -15,7 +15,7 @@ from .linalg import Array
 from .regression import LeastSquares, Regression
 from .sums import Column, Pairs, Sums
 
-_FEW_NONZERO = 10
+FEW_NONZERO = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +70,10 @@ def _check_cells(design: Design, moments: Sums) -> None:
 
 def _sparse_cells(design: Design, nonzero: Array) -> list[str]:
     cell = int(nonzero.argmin())
-    if nonzero.flat[cell] >= _FEW_NONZERO:
+    if nonzero.flat[cell] >= FEW_NONZERO:
         return []
     found = counted(int(nonzero.flat[cell]), "non-zero outcome")
     return [
-        f"The cell {design.cell_name(cell)} has {found}, fewer than {_FEW_NONZERO}, so intervals "
+        f"The cell {design.cell_name(cell)} has {found}, fewer than {FEW_NONZERO}, so intervals "
         "may cover too rarely. cov_type='refined' holds up best, and randomization_test() is exact."
     ]

@@ -20,7 +20,7 @@ from ..linalg import Array
 from ..sums import typical
 from .engine_sums import EnginePairs, Keys, with_units
 from .experiment import Experiment, Wanted, complete_units, describe, no_rows, repeated_covariates
-from .frames import collect, numbers, open_frame
+from .frames import collect, numbered, numbers, open_frame
 from .options import Options
 from .tables import Table, as_table
 from .units import Units, read_units
@@ -110,7 +110,9 @@ def _renamed(
     data: Any, stored: Mapping[str, str], wanted: Wanted, options: Options
 ) -> tuple[Any, list[dict[str, str]]]:
     """Select what is needed under our own names. Also returns each side's unit-level names."""
-    schema, selected, shared = data.collect_schema(), [], []
+    data, own = numbered(data)
+    schema = dict(zip(own, data.collect_schema().dtypes(), strict=True))
+    selected, shared = [], []
     for k, side in enumerate(SIDES):
         names = [options.ids[k], *[options.treatments[k]] * options.assigned, *wanted.rosters[k]]
         names = [name for name in dict.fromkeys(names) if name in schema]
@@ -120,7 +122,7 @@ def _renamed(
                 alias == side and schema[name] == nw.Enum
             )
             selected.append(
-                (nw.col(name).cast(nw.String) if as_text else nw.col(name)).alias(alias)
+                (nw.col(own[name]).cast(nw.String) if as_text else nw.col(own[name])).alias(alias)
             )
     for name, alias in stored.items():
         if not (schema[name].is_numeric() or schema[name] == nw.Boolean):
@@ -129,15 +131,18 @@ def _renamed(
                 f"{schema[name]}. Cast it in the engine, or put a buyer's or seller's label in "
                 "its roster."
             )
-        selected.append(nw.col(name).cast(nw.Float64).alias(alias))
-    blank = [
-        nw.col(name).is_null() | nw.col(name).is_nan().fill_null(True) if dtype.is_float()
-        else nw.col(name).is_null() | (nw.col(name).str.strip_chars() == "") if dtype == nw.String
-        else nw.col(name).is_null()
-        for name, dtype in schema.items()
-    ]  # fmt: skip
+        selected.append(nw.col(own[name]).cast(nw.Float64).alias(alias))
+    blank = [_is_blank(nw.col(own[name]), dtype) for name, dtype in schema.items()]
     frame = data.filter(~nw.all_horizontal(*blank, ignore_nulls=False)).select(*selected)
     return frame.with_columns(nw.col(alias).fill_nan(None) for alias in stored.values()), shared
+
+
+def _is_blank(column: Any, dtype: Any) -> Any:
+    if dtype.is_float():
+        return column.is_null() | column.is_nan()
+    if dtype == nw.String:
+        return column.is_null() | (column.str.strip_chars() == "")
+    return column.is_null()
 
 
 def _census(

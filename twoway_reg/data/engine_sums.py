@@ -70,7 +70,7 @@ class EnginePairs:
         sums = absent_sums(self.design, self.variables, columns, residual, self.filled)
         width, frame = len(sums.by_buyer), self._joined(columns, residual)
         signs = {"listed": nw.col("usable")} | (
-            {"absent": -nw.col("filled")} if self.filled.any() else {}
+            {"absent": nw.col("filled") * -1} if self.filled.any() else {}
         )
         for kind in signs:
             frame = self._with_vector(frame, kind, columns, residual is not None)

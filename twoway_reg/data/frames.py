@@ -44,9 +44,44 @@ def upload(table: pa.Table, beside: Any) -> Any:
     """Make a table available to the engine, session and connection of another frame."""
     native = beside.to_native()
     if beside.implementation.is_duckdb():
-        # DuckDB finds this variable by its name, and nothing is written to the user's database.
-        twoway_reg_upload = table  # noqa: F841
-        return nw.from_native(native.query("twoway_reg_view", "SELECT * FROM twoway_reg_upload"))
+        return nw.from_native(_beside_in_duckdb(table, native.limit(0)))
     if beside.implementation.is_polars():
         return nw.from_native(nw.get_native_namespace(beside).from_arrow(table).lazy())
     return nw.from_native(native.sparkSession.createDataFrame(table))
+
+
+def numbered(frame: Any) -> tuple[Any, dict[str, str]]:
+    """Rename the columns by position, and return the new name of each.
+
+    Engines read dots, quotes and patterns in a name as syntax.
+    """
+    native = frame.to_native()
+    names = {name: f"column{k}" for k, name in enumerate(frame.collect_schema().names())}
+    if len(names) < len(
+        native.collect_schema() if frame.implementation.is_polars() else native.columns
+    ):
+        raise DesignError("data has several columns with the same name. Keep one of each.")
+    if frame.implementation.is_duckdb():
+        native = native.project(", ".join(f"#{k + 1} AS column{k}" for k in range(len(names))))
+    else:
+        native = (
+            native.rename(names)
+            if frame.implementation.is_polars()
+            else native.toDF(*names.values())
+        )
+    return nw.from_native(native), names
+
+
+def _beside_in_duckdb(twoway_reg_upload: pa.Table, relation: Any) -> Any:
+    """DuckDB finds the table by its variable's name. A query needs a view, which is removed."""
+    import duckdb
+
+    try:
+        uploaded = relation.query("twoway_reg_view", "SELECT * FROM twoway_reg_upload")
+    except duckdb.InvalidInputException as error:
+        raise DesignError(
+            f"DuckDB cannot take the table of units: {error}. For a read-only database, upgrade "
+            "DuckDB to 1.5.6 or later, or ATTACH the file to a connection in memory."
+        ) from None
+    relation.query("twoway_reg_view", "DROP VIEW IF EXISTS twoway_reg_view")
+    return uploaded

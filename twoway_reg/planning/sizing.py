@@ -13,7 +13,7 @@ from tqdm import tqdm
 from ..design import EFFECTS
 from ..errors import DesignError, check_choice, check_fraction, examples, warn
 from ..linalg import Array
-from ..reduction import _FEW_NONZERO
+from ..reduction import FEW_NONZERO
 from . import placebo, sensitivity
 from .assignment import arm_sizes
 from .history import History
@@ -161,9 +161,9 @@ def _affordable(past: History) -> sparse.csr_matrix | None:
 
 def _doubts(past: History, designs: dict[Split, list[Array]], skewed: list[Split]) -> list[str]:
     share = past.pairs.nonzero().sum() / past.pairs.design.pairs
-    few = [split for split, n in designs.items() if share * np.outer(*n).min() < _FEW_NONZERO]
+    few = [split for split, n in designs.items() if share * np.outer(*n).min() < FEW_NONZERO]
     reasons = {
-        f"the smallest cell expects fewer than {_FEW_NONZERO} non-zero outcomes, and a real "
+        f"the smallest cell expects fewer than {FEW_NONZERO} non-zero outcomes, and a real "
         "effect would come as a few events, not as a constant": few,
         "the outcome's skew carries over to the estimate": skewed,
     }
