@@ -173,9 +173,10 @@ def test_predict_uses_the_stored_centres_and_levels(data, decompose):
             results.predict(data.assign(buyer=99))
 
 
-def test_predict_refuses_a_term_that_depends_on_other_rows(grid):
+@pytest.mark.parametrize("term", ["I(x - x.mean())", "x.clip(upper=x.mean() + 2*x.std())"])
+def test_predict_refuses_a_term_that_depends_on_other_rows(grid, term):
     with pytest.raises(DesignError, match="other rows"):
-        fit("y ~ wb*ws + I(x - x.mean())", grid).predict(grid[:5])
+        fit(f"y ~ wb*ws + {term}", grid).predict(grid[:5])
 
 
 def test_get_prediction(results, peer, data):

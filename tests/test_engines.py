@@ -152,3 +152,26 @@ def test_parquet_leaves_nothing_in_the_database(grid, tmp_path, read_only):
         else:
             same_fit(fit(LIN, relation), fit(LIN, grid))
         assert connection.sql("SHOW ALL TABLES").fetchall() == []
+
+
+def test_a_query_that_changes_between_passes_is_refused(grid):
+    connection = pytest.importorskip("duckdb").connect()
+    relation = connection.from_arrow(arrow(grid))
+    with pytest.raises(DesignError, match="different rows"):
+        fit(LIN, relation.filter("random() < 0.7"), absent="exclude")
+
+
+def test_an_engines_own_error_is_explained(grid):
+    connection = pytest.importorskip("duckdb").connect()
+    relation = connection.from_arrow(arrow(grid.assign(y="n/a")))
+    with pytest.raises(DesignError, match=r"(?s)engine failed.*n/a"):
+        fit(SATURATED, relation.project("* REPLACE (y::DOUBLE AS y)"))
+
+
+def test_enumerated_types(grid):
+    polars = pytest.importorskip("polars")
+    arms = polars.Enum(["unused", "Treated", "Control"])
+    table = polars.from_arrow(arrow(grid.assign(wb=np.where(grid["wb"], "Treated", "Control"))))
+    table = table.with_columns(polars.col("wb").cast(arms))
+    for data in (table, table.lazy(), table.to_arrow()):
+        same_effects(fit(LIN, data), fit(LIN, grid))

@@ -82,6 +82,7 @@ SAME = {
     "object bool arms": arms(lambda c: (c == 1).astype(object)),
     "float arms": arms(lambda c: c.astype("float32")),
     "unsigned arms": arms(lambda c: c.astype("uint8")),
+    "decimal arms": arms(lambda c: c.map(lambda w: Decimal(f"{w}.00"))),
     "digit arms": arms(lambda c: c.astype(str)),
     "named arms": arms(lambda c: c.map({0: "Control", 1: "Treated"})),
     "control sorts last": arms(lambda c: c.map({0: "CONTROL", 1: "Bonus"})),
@@ -95,7 +96,7 @@ SAME = {
 }
 
 
-@pytest.mark.parametrize("formula", [LIN, "y ~ wb*ws + I(x**2) + np.log(age)"])
+@pytest.mark.parametrize("formula", [LIN, "y ~ wb*ws + I(x**2) + np.log(age)", "y ~ I(wb*ws)"])
 @pytest.mark.parametrize("change", SAME)
 def test_same_as_the_clean_frame(grid, read, change, formula):
     changed = SAME[change](grid)
@@ -151,6 +152,12 @@ ERRORS = [
     (lambda d: d.assign(age="1 " + (200 + d["buyer"]).astype(str)), "age.*'1 200'"),
     (lambda d: d.assign(age=d["age"].astype(str) + " yrs"), "age.*yrs"),
     (lambda d: d.assign(age=pd.to_datetime(d["buyer"], unit="D")), "age holds datetime"),
+    (lambda d: d.assign(age=d["age"].map("R${:.2f}".format)), r"age.*'R\$"),
+    (lambda d: d.assign(x=d["x"].astype("category")), r"x.*(write C\(x\)|absent pairs)"),
+    (lambda d: d.assign(x="lot #" + d["x"].astype(str)), "x.*lot #"),
+    (lambda d: at("wb", "1.0", 24)(SAME["digit arms"](d)), "spellings"),
+    (lambda d: at("wb", "None", 48)(d), "missing assignment"),
+    (ids(lambda c: (c + 2**25).astype("float32")), "rounded"),
     (at("buyer", None, 2), "'buyer'.*missing in 2 rows"),
     (at("seller", "", 3), "'seller'.*missing in 3 rows"),
     (at("wb", np.nan, 24), "'wb'.*missing in (24 rows|1 row)"),
@@ -296,6 +303,16 @@ def test_dropping_keeps_ids_aligned_and_centres_afterwards(grid):
     close(results.model.exog[:, 4].mean(), 0, atol=1e-14)
 
 
+@pytest.mark.parametrize(
+    "terms",
+    ["*(x:C(g)) + x", " + x + C(wb):x:C(g)", "*(g:h) + h", "*(g:h) + g:k", " + g:k + C(ws):g:h"],
+)
+def test_no_fit_depends_on_a_covariates_reference_level(grid, terms):
+    labels = np.random.default_rng(0).choice(list("abc"), (3, len(grid)))
+    data = grid.assign(g=labels[0], h=labels[1], k=labels[2])
+    same_effects(fit(SATURATED + terms, data.replace("a", "z")), fit(SATURATED + terms, data))
+
+
 def test_later_edits_change_nothing(grid):
     results = fit(LIN, grid)
     resid, effects = results.resid, results.get_robustcov_results("refined").effects()
@@ -338,6 +355,8 @@ def test_limits():
         fit("y ~ wb*ws + C(g)", data)
     with pytest.raises(DesignError, match="limit is 2,000"):
         fit("y ~ C(wb)*C(ws)*C(g % 600)", data)
+    with pytest.raises(DesignError, match="at least 2,404"):
+        fit("y ~ C(wb)*C(ws)*bs(g, df=600)", data)
     with pytest.raises(DesignError, match="limit is 50 arms"):
         fit(SATURATED, data.assign(wb=buyer // 2))
 

@@ -18,6 +18,7 @@ FORMULAS = [
     "y ~ C(wb)*C(ws)*(x + age + np.log(size))",
     "np.log1p(y) ~ C(wb)*C(ws)*np.sqrt(x + 1) + bs(age, 5) + standardize(size)",
     "I(y > 1) ~ C(wb)*C(ws) + x:age + I(x*size) + C(x > 1) + x:region",
+    "y ~ wb*ws + pd.qcut(age, 5) + I(size > size.quantile(0.3))",
     "I(y + 3) ~ C(wb)*C(ws) + center(age):C(region)",
 ]
 
@@ -135,6 +136,27 @@ def test_roster_errors(change, message):
     rosters["buyers"] = change(rosters["buyers"])
     with pytest.raises(DesignError, match=message):
         fit(f"{SATURATED} + age + size", log, absent="zero", **rosters)
+
+
+def test_rounded_ids_are_never_matched_to_a_roster():
+    _, log, rosters = marketplace(0)
+    rosters["buyers"]["buyer"] += 10**16
+    log["buyer"] += 1e16
+    with pytest.raises(DesignError, match="rounded"):
+        fit(SATURATED, log, absent="zero", duplicates="sum", **rosters)
+
+
+def test_a_units_value_is_never_summed_or_zeroed_silently():
+    grid, log, rosters = marketplace(0)
+    events = as_events(grid)
+    with pytest.warns(InferenceWarning, match="added up 'age'"):
+        TwoSidedOLS.from_formula("I(y - age) ~ wb*ws", events, duplicates="sum").fit()
+    events.loc[0, "age"] += 1
+    with pytest.warns(InferenceWarning, match="added up 'age'"):
+        TwoSidedOLS.from_formula("y ~ wb*ws + age", events, duplicates="sum").fit()
+    log = log.merge(rosters["buyers"][["buyer", "age"]]).rename(columns={"age": "baseline"})
+    with pytest.warns(InferenceWarning, match="'baseline' in the outcome"):
+        TwoSidedOLS.from_formula("I(y - baseline) ~ wb*ws", log, absent="zero", **rosters).fit()
 
 
 def test_summing_leaves_unit_covariates_and_labels_alone():

@@ -188,7 +188,7 @@ def test_from_matrix_matches_labelled_input_by_its_labels(grid):
     grid["buyer"] = "b" + grid["buyer"].astype(str)
     y, wb, ws, covariates = matrices(grid)
     covariates = {name: frame.iloc[::-1] for name, frame in covariates.items()}
-    model = TwoSidedOLS.from_matrix(y, wb.sort_values(), ws.iloc[::-1], covariates)
+    model = TwoSidedOLS.from_matrix(y, wb.sort_values(), ws.iloc[::-1].to_frame(), covariates)
     same_fit(model.fit(), fit(LIN, grid))
     with pytest.raises(DesignError, match="same labels"):
         TwoSidedOLS.from_matrix(y, wb.rename(str.upper), ws)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -73,7 +74,7 @@ def decompose(pairs: Pairs, centred: Centred) -> Centred:
             regressors += [r.moved(len(columns), label) for r in old if r.covariate == k]
             columns.append(replace(part, name=part.name + label))
     columns.append(centred.columns[-1])
-    check_columns(len(regressors), "the decomposed covariates")
+    check_columns(Counter(regressor.term for regressor in regressors))
     if any(column.split for column in columns):
         return Centred(*centre(pairs, columns), Layout(regressors))
     return Centred(columns, centred.moments, Layout(regressors))

@@ -80,6 +80,11 @@ def compare_variances(inference: Inference) -> tuple[pd.DataFrame, list[Doubt]]:
 def variance_components(inference: Inference) -> pd.DataFrame:
     """The three parts of each effect's refined variance."""
     regression, refined = inference.regression, Refined()
+    if not (regression.complete and regression.layout.saturated):
+        raise DesignError(
+            "variance_components splits the refined variance, which needs every buyer-seller pair "
+            "and a mean for every cell, as in 'C(wb)*C(ws)'."
+        )
     rows = Inference(regression, refined).effect_rows
     parts = np.array([refined.components(Contrast(regression, row)) for row in rows])
     columns = ["buyers", "sellers", "pair_noise"]

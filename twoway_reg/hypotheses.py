@@ -46,7 +46,7 @@ def restrictions(inference: Inference, given: Any) -> Restrictions:
         given = given[names]
     try:
         parsed = patsy.DesignInfo(names).linear_constraint(given)
-    except (patsy.PatsyError, TypeError, ValueError) as error:
+    except (patsy.PatsyError, IndexError, TypeError, ValueError) as error:
         raise DesignError(
             f"The hypothesis cannot be read: {error}\nText may use the names "
             f"{examples(names, 40)}. An array needs a column for each of the {len(layout.names)} "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 from .errors import DesignError
@@ -12,13 +13,16 @@ MAX_ARMS = 50
 MAX_COLUMNS = 2000
 
 
-def check_columns(count: int, widest: str) -> None:
-    """Refuse a regression with too many columns."""
+def check_columns(widths: Mapping[str, int]) -> None:
+    """Refuse a regression with too many columns, given how many each term makes."""
+    count = sum(widths.values())
     if count > MAX_COLUMNS:
+        widest = max(widths, key=widths.__getitem__)
+        share = f" {widest} alone makes {widths[widest]:,}." if widths[widest] > 1 else ""
         raise DesignError(
             f"The formula makes at least {count:,} regression columns, and the limit is "
-            f"{MAX_COLUMNS:,}. The widest term is {widest}. Merge its levels, or add it without "
-            "the treatment interactions."
+            f"{MAX_COLUMNS:,}.{share} Use fewer covariates or levels, or add them without the "
+            "treatment interactions."
         )
 
 

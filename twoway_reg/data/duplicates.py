@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..errors import DesignError
 from ..linalg import Array
-from .experiment import Wanted, repeated_covariates
+from .experiment import Wanted, copied_columns
 from .options import Options, such_as
 from .placement import Listed
 from .units import per_unit
@@ -47,53 +47,65 @@ class _Groups:
         values = values[self.order]
         return np.minimum.reduceat(values, self.starts), np.maximum.reduceat(values, self.starts)
 
-    def describes_a_unit(self, values: Array) -> bool:
-        design, known = self.placement.design, ~np.isnan(values)
-        sides = zip(design.locate(self.placement.position[known]), design.sides, strict=True)
-        return any(per_unit(unit, len(side), values[known]) is not None for unit, side in sides)
+
+@dataclass(frozen=True, eq=False)
+class Merged:
+    """Columns with one entry for each pair, the names of those that were added up, and doubts."""
+
+    columns: Columns
+    placement: Listed
+    summed: list[str]
+    warnings: list[str]
 
 
 def merge_duplicates(
     columns: Columns, placement: Listed, wanted: Wanted, options: Options
-) -> tuple[Columns, Listed, list[str]]:
-    """Add up each pair's rows, or refuse them. Also returns warnings.
+) -> Merged | None:
+    """Add up each pair's rows, or refuse them. None means that no pair has several.
 
     Labels, and covariates that describe a buyer or a seller, are kept and not added.
     """
     key, order = placement.by_cell
     groups = _Groups(placement, order, np.flatnonzero(np.diff(key, prepend=-1)))
     if len(groups.starts) == len(key):
-        return columns, placement, []
+        return None
     if options.duplicates == "raise":
         options.check_duplicates(int(groups.repeated.sum()), groups.example(groups.repeated))
 
-    merged, copied = {}, []
+    merged, summed, copies = {}, [], {}
     for name, column in columns.items():
-        numeric = is_numeric(column)
-        if name in wanted.outcome:
-            if not numeric:
-                raise not_numbers(f"The column {name!r}", column.dropna().unique())
-            merged[name] = groups.total(column)
-            continue
-        values = column.to_numpy(dtype=float) if numeric else _codes(column)
-        low, high = groups.ends(values)
-        same = not (low < high).any()
-        if not (numeric or same):
-            raise DesignError(
-                f"duplicates='sum' cannot add up the labels in {name!r}, which differ between the "
-                f"rows of a pair{groups.example(low < high)}. Give each pair one label, or leave "
-                "the column out of the formula."
-            )
-        if not numeric or (same and options.absent != "zero" and groups.describes_a_unit(values)):
-            merged[name] = column.iloc[groups.first].reset_index(drop=True).where(~np.isnan(low))
-        else:
-            merged[name] = groups.total(column)
-            copied += [name] * bool(same and np.nan_to_num(high[groups.repeated]).any())
-    return (
-        merged,
-        Listed(placement.design, placement.position[groups.first]),
-        repeated_covariates(copied),
-    )
+        numeric, outcome = is_numeric(column), name in wanted.outcome
+        if outcome and not numeric:
+            raise not_numbers(f"The column {name!r}", column.dropna().unique())
+        if [name] != wanted.outcome:
+            values = column.to_numpy(dtype=float) if numeric else _codes(column)
+            low, high = groups.ends(values)
+            varies, copied = low < high, groups.repeated & (low == high) & (high != 0)
+            if varies.any() and not numeric:
+                raise DesignError(
+                    f"duplicates='sum' cannot add up the labels in {name!r}, which differ between "
+                    f"the rows of a pair{groups.example(varies)}. Give each pair one label, or "
+                    "leave the column out of the formula."
+                )
+            may_stay = not (outcome or options.absent == "zero" or varies.any())
+            if not numeric or (may_stay and describes_a_unit(placement, values)):
+                first = column.iloc[groups.first].reset_index(drop=True)
+                merged[name] = first.where(~np.isnan(low))
+                continue
+            # In an outcome, a column of ones is a count of events.
+            if not outcome or (high[copied] != 1).any():
+                copies[name] = int(copied.sum()), int(varies.sum())
+        merged[name] = groups.total(column)
+        summed.append(name)
+    pairs = Listed(placement.design, placement.position[groups.first])
+    return Merged(merged, pairs, summed, copied_columns(copies))
+
+
+def describes_a_unit(placement: Listed, values: Array) -> bool:
+    """Whether the values that are not missing are one for each buyer, or for each seller."""
+    design, known = placement.design, ~np.isnan(values)
+    sides = zip(design.locate(placement.position[known]), design.sides, strict=True)
+    return any(per_unit(unit, len(side), values[known]) is not None for unit, side in sides)
 
 
 def _codes(labels: pd.Series) -> Array:

@@ -19,7 +19,7 @@ from ..errors import DesignError
 from ..linalg import Array
 from ..sums import typical
 from .engine_sums import EnginePairs, Keys, with_units
-from .experiment import Experiment, Wanted, complete_units, describe, no_rows, repeated_covariates
+from .experiment import Experiment, Wanted, complete_units, copied_columns, describe, no_rows
 from .frames import collect, numbered, numbers, open_frame
 from .options import Options
 from .tables import Table, as_table
@@ -37,9 +37,6 @@ class _Census:
     keys: Keys
     summary: pa.Table
 
-    def total(self, name: str) -> int:
-        return int(numbers(self.summary, name).sum())
-
     def is_constant(self, alias: str) -> bool:
         """Whether a column has one value for each unit."""
         low, high = (numbers(self.summary, f"{end}_{alias}") for end in ("min", "max"))
@@ -50,12 +47,16 @@ def read_engine(
     data: Any, rosters: Sequence[Table | None], wanted: Wanted, options: Options
 ) -> Experiment:
     """Read a grid or a log from an engine."""
+    if len(wanted.outcome) != 1:
+        raise DesignError(
+            "On an engine, the outcome must be one plain numeric column of data. Compute it there."
+        )
     stored = {name: f"v{k}" for k, name in enumerate(wanted.pairs)}
     frame, shared = _renamed(data, stored, wanted, options)
     sides = [_census(k, frame, shared[k], stored, rosters[k], wanted, options) for k in (0, 1)]
     for name, alias in stored.items():
-        check_finite(name, sides[0].total(f"inf_{alias}"))
-    gaps = {name: sides[0].total(f"null_{alias}") for name, alias in stored.items()}
+        check_finite(name, _total(sides[0].summary, f"inf_{alias}"))
+    gaps = {name: _total(sides[0].summary, f"null_{alias}") for name, alias in stored.items()}
     options.check_missing(gaps)
     units, keys = [side.units for side in sides], [side.keys for side in sides]
     whole = [complete_units(side, options) for side in units]
@@ -68,14 +69,13 @@ def read_engine(
     pairs = _one_row_per_pair(frame, list(stored.values()), fixed, list(summed.values()))
     before = design = Design(units[0].side, units[1].side)
     tally = _tally(0, pairs, design, keys, list(stored.values()), list(summed.values()))
-    listed, repeated = (int(numbers(tally, name).sum()) for name in ("pairs", "repeated"))
+    listed, repeated = _total(tally, "pairs"), _total(tally, "repeated")
     options.check_duplicates(repeated)
     options.check_absent(design, listed)
-    copied = [
-        name
+    copies = {
+        name: (_total(tally, f"copied_{alias}"), _total(tally, f"varies_{alias}"))
         for name, alias in summed.items()
-        if numbers(tally, f"copied_{alias}").any() and not numbers(tally, f"varies_{alias}").any()
-    ]
+    }
     if not repeated:
         pairs = frame.with_columns(rows=nw.lit(1), usable=_usable(stored.values()))
 
@@ -93,16 +93,25 @@ def read_engine(
     origins = {
         alias: 0.0 if sparse else _typical(tally, f"min_{alias}") for alias in stored.values()
     }
-    filled = zeros & (by_cell["pairs"] < design.cell_sizes)
     dropped = (before.pairs if zeros else listed) - remaining
     return Experiment(
         design,
         units,
-        partial(EnginePairs, design, pairs, keys, origins, filled, by_cell["nonzero"]),
+        partial(
+            EnginePairs, design, pairs, keys, origins, zeros, by_cell["pairs"], by_cell["nonzero"]
+        ),
         zeros,
         stored=stored,
-        notes=describe(before, design, options, sides[0].total("rows"), listed, dropped),
-        warnings=repeated_covariates(copied),
+        notes=describe(
+            before,
+            design,
+            options,
+            _total(sides[0].summary, "rows"),
+            listed,
+            dropped,
+            [*wanted.outcome, *summed],
+        ),
+        warnings=copied_columns(copies),
     )
 
 
@@ -196,7 +205,10 @@ def _tally(
     flags = {"repeated": repeated, "nonzero": (nw.col(aliases[0]) != 0) & (nw.col("usable") == 1)}
     for alias in summed:
         low, high = nw.col(f"min_{alias}"), nw.col(f"max_{alias}")
-        flags |= {f"varies_{alias}": low < high, f"copied_{alias}": repeated & (high != 0)}
+        flags |= {
+            f"varies_{alias}": low < high,
+            f"copied_{alias}": repeated & (low == high) & (high != 0),
+        }
     ends = [nw.col(alias).min().alias(f"min_{alias}") for alias in aliases]
     frame = _with_flags(with_units(pairs, design, keys), flags)
     groups = frame.group_by(f"{SIDES[k]}_unit", f"{SIDES[1 - k]}_arm")
@@ -222,6 +234,10 @@ def _by_cell(tally: pa.Table, name: str, design: Design) -> Array:
     totals = np.zeros(design.shape)
     np.add.at(totals, (design.buyers.arm_of[buyer], arm), numbers(tally, name))
     return totals
+
+
+def _total(table: pa.Table, name: str) -> int:
+    return int(numbers(table, name).sum())
 
 
 def _typical(tally: pa.Table, name: str) -> float:

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..design import SIDES, Design
+from ..errors import DesignError
 from ..linalg import Array
 from ..sums import Column, Sums, Variable
 from .absent import absent_constant, absent_sums
@@ -49,15 +50,21 @@ def with_units(
 
 @dataclass(frozen=True, eq=False)
 class EnginePairs:
-    """A frame with one row for each listed pair. In `filled` cells, absent pairs count as zeros."""
+    """A frame with one row for each of the `listed` pairs. With `zeros`, absent pairs count too."""
 
     design: Design
     frame: Any
     keys: Sequence[Keys]
     origins: Mapping[Any, float]
-    filled: Array
+    zeros: bool
+    listed: Array
     nonzeros: Array
     variables: Sequence[Variable]
+
+    @property
+    def filled(self) -> Array:
+        """The cells in which zeros stand for absent pairs."""
+        return self.zeros & (self.listed < self.design.cell_sizes)
 
     def origin(self, variable: int) -> float:
         return self.origins[self.variables[variable].stored_as]
@@ -92,12 +99,21 @@ class EnginePairs:
                 *groups, *map(change, range(width)), *itertools.starmap(change, entries)
             )
             names = [name for name in terms.collect_schema().names() if name not in groups]
-            table = collect(terms.group_by(*groups).agg(nw.col(*names).sum()))
+            table = collect(
+                terms.group_by(*groups).agg(nw.len().alias("pairs"), nw.col(*names).sum())
+            )
             unit, other = (numbers(table, name).astype(int) for name in groups)
             for j in range(width):
                 totals[j, other, unit] += numbers(table, f"sum{j}")
             own = self.design.sides[k].arm_of[unit].astype(int)
             cell = np.ravel_multi_index((other, own) if k else (own, other), self.design.shape)
+            if (
+                np.bincount(cell, numbers(table, "pairs"), self.listed.size) != self.listed.ravel()
+            ).any():
+                raise DesignError(
+                    "The engine gave different rows from one pass to the next. If the query "
+                    "samples, or its tables are changing, store its result first."
+                )
             for i, j in entries:
                 total = np.bincount(cell, numbers(table, f"sum{i}_{j}"), self.filled.size)
                 sums.products[:, :, i, j] += total.reshape(self.design.shape)

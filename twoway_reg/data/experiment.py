@@ -110,23 +110,35 @@ def complete_units(units: Units, options: Options) -> Array:
     return ~np.any(list(found.values()), axis=0)[units.rows]
 
 
-def repeated_covariates(names: Sequence[str]) -> list[str]:
-    """Warn of covariates that look like a pair's own value, copied to each of its events."""
+def copied_columns(counts: Mapping[str, tuple[int, int]]) -> list[str]:
+    """Warn of summed columns that look like a pair's own value, copied to each of its events.
+
+    `counts` holds the number of repeated pairs with one non-zero value, and of those that vary.
+    """
     return [
-        f"duplicates='sum' added up {name!r}, though it is the same on all rows of a pair. Its sum "
-        "grows with the number of events, which treatment may affect, and that biases the effects. "
-        "If it describes the pair, keep it on one of the pair's rows and set it to 0 on the others."
-        for name in names
+        f"duplicates='sum' added up {name!r}, though it is the same on all rows of "
+        f"{counted(copied, 'pair')}. Its sum grows with the number of events, which treatment may "
+        "affect, and that biases the effects. If it describes a unit, move it to a roster. If it "
+        "describes the pair, keep it on one of the pair's rows and set it to 0 on the others."
+        for name, (copied, varying) in counts.items()
+        if copied > varying
     ]
 
 
 def describe(
-    before: Design, after: Design, options: Options, rows: int, listed: int, dropped: int
+    before: Design,
+    after: Design,
+    options: Options,
+    rows: int,
+    listed: int,
+    dropped: int,
+    summed: Sequence[str],
 ) -> list[str]:
     """Notes on how `rows` became `listed` pairs, of which `dropped` had missing values."""
     notes = []
     if rows > listed:
-        notes.append(f"{rows:,} rows were added up into {counted(listed, 'pair')}.")
+        pairs = counted(listed, "pair")
+        notes.append(f"{rows:,} rows were merged into {pairs}, adding up {examples(summed, 10)}.")
     absent = before.pairs - listed
     if absent and options.absent == "zero":
         notes.append(f"Zeros stand for {counted(absent, 'pair')} with no row.")

@@ -30,9 +30,15 @@ def collect(frame: Any) -> pa.Table:
     """Run a query, and bring its rows back."""
     if not isinstance(frame, nw.LazyFrame):
         frame = open_frame(frame)[0]
-    if frame.implementation.is_polars():
-        return frame.collect(engine="streaming").to_arrow()
-    return frame.collect(backend="pyarrow").to_native()
+    try:
+        if frame.implementation.is_polars():
+            return frame.collect(engine="streaming").to_arrow()
+        return frame.collect(backend="pyarrow").to_native()
+    except Exception as error:  # Each engine has its own errors.
+        raise DesignError(
+            "The engine failed while it read the data. Check the query, the columns' types and "
+            f"the engine's memory. {type(error).__name__}: {str(error)[:600]}"
+        ) from error
 
 
 def numbers(table: pa.Table, name: str) -> Array:

@@ -94,6 +94,8 @@ def _vector(what: str, given: Any, size: int, ids: pd.Index | None) -> Any:
             f"{what} must have {size:,} entries, to match outcomes, but its shape is {shape}. "
             "outcomes has a row per buyer and a column per seller."
         )
+    if isinstance(given, pd.DataFrame):
+        given = given.squeeze()
     if isinstance(given, pd.Series):
         return _aligned(what, given, ids, 0).array
     return (

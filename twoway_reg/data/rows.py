@@ -12,7 +12,7 @@ import pandas as pd
 from ..design import Design
 from ..linalg import Array
 from ..sums import Pairs, Variable
-from .duplicates import merge_duplicates
+from .duplicates import describes_a_unit, merge_duplicates
 from .experiment import Experiment, Wanted, complete_units, describe
 from .grid import Grid
 from .log import Listing, Log
@@ -39,11 +39,13 @@ def read_rows(
     options.check_missing({name: int(flags.sum()) for name, flags in gaps.items()})
     whole = [complete_units(side, options) for side in units]
 
-    warnings: list[str] = []
+    warnings, summed = [], []
     if isinstance(placement, Listed) and not placement.is_grid:
-        columns, merged, warnings = merge_duplicates(columns, placement, wanted, options)
-        if merged is not placement:
-            placement, index, gaps = merged, None, _gaps(columns) if gaps else gaps
+        warnings = _zeroed_baselines(columns, placement, wanted, options)
+        if merged := merge_duplicates(columns, placement, wanted, options):
+            columns, placement, summed = merged.columns, merged.placement, merged.summed
+            index, gaps = None, _gaps(columns) if gaps else gaps
+            warnings += merged.warnings
         if options.absent == "raise" and len(placement) < design.pairs:
             ahead = np.append(np.sort(placement.position), -1) != np.arange(len(placement) + 1)
             options.check_absent(design, len(placement), such_as(design, np.argmax(ahead)))
@@ -67,7 +69,7 @@ def read_rows(
         columns,
         placement,
         index,
-        notes=describe(design, placement.design, options, len(data), listed, dropped),
+        notes=describe(design, placement.design, options, len(data), listed, dropped, summed),
         warnings=warnings,
     )
 
@@ -126,6 +128,24 @@ def _place(
 def _gaps(columns: Mapping[str, pd.Series]) -> dict[str, Array]:
     flags = {name: missing_rows(name, column) for name, column in columns.items()}
     return {name: rows for name, rows in flags.items() if rows is not None}
+
+
+def _zeroed_baselines(
+    columns: Mapping[str, pd.Series], placement: Listed, wanted: Wanted, options: Options
+) -> list[str]:
+    """Warn of a unit's own value inside an outcome such as ``I(y - baseline)``."""
+    if options.absent != "zero" or len(wanted.outcome) < 2:
+        return []
+    return [
+        f"With absent='zero', {name!r} in the outcome is 0 for every absent pair, though it has "
+        "one value for each buyer or each seller. If it is a baseline, that biases the effects: "
+        "move it to a roster, and use it as a covariate. If zeros are right, name it in "
+        "pair_covariates=."
+        for name in wanted.outcome
+        if name not in options.vouched
+        and columns[name].nunique() > 1
+        and describes_a_unit(placement, columns[name].to_numpy(dtype=float))
+    ]
 
 
 def _exclude(

@@ -100,6 +100,8 @@ def as_table(data: Any, what: str) -> Table:
             return _from_pandas(pd.DataFrame(data), what)
         except ValueError as error:
             raise DesignError(f"{what} does not make a table: {error}.") from None
+    if is_lazy(data):
+        raise DesignError(f"{what} must be in memory. Collect it from its engine first.")
     raise DesignError(
         f"{what} must be a table with named columns, from pandas, Polars, Arrow, DuckDB or "
         f"Spark, not {kind}."
@@ -113,12 +115,18 @@ def _from_pandas(frame: pd.DataFrame, what: str) -> Table:
     def read(name: Any) -> pd.Series:
         if name in levels:
             return pd.Series(frame.index.get_level_values(name), index=frame.index)
-        return frame[name]
+        column = frame[name]
+        swapped = isinstance(column.dtype, np.dtype) and not column.dtype.isnative
+        return column.astype(column.dtype.newbyteorder()) if swapped else column
 
     return Table(what, frame.columns.tolist() + levels, frame.index, read)
 
 
 def _from_arrow(column: Any) -> pd.Series:
+    if hasattr(column.type, "index_type"):  # Older Arrow cannot convert unsigned codes.
+        import pyarrow as pa
+
+        column = column.cast(pa.dictionary(pa.int32(), column.type.value_type))
     # Integers with nulls would become floats, which cannot hold large ids.
     return column.to_pandas(integer_object_nulls=True)
 
@@ -126,6 +134,8 @@ def _from_arrow(column: Any) -> pd.Series:
 def _from_polars(column: Any) -> pd.Series:
     if type(column.dtype).__name__ == "Enum":
         return pd.Series(pd.Categorical(column.to_numpy(), list(column.dtype.categories)))
-    if column.dtype.is_integer() and column.null_count():
+    if zone := getattr(column.dtype, "time_zone", None):
+        return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
+    if column.dtype.is_integer() and (column.null_count() or "128" in str(column.dtype)):
         return pd.Series(column.to_list(), dtype=object)
     return pd.Series(column.to_numpy())

@@ -26,8 +26,21 @@ from .values import (
     used_levels,
 )
 
-_CONTROLS = ("0", "0.0", "-0.0", "false", "control")
-_NOT_A_LABEL = ("n/a", "na", "#n/a", "nan", "<na>", "null", "-", ".", "?")
+_CONTROLS = ("0", "-0", "false", "control")
+_NOT_A_LABEL = (
+    "n/a",
+    "na",
+    "#n/a",
+    "nan",
+    "<na>",
+    "null",
+    "none",
+    "missing",
+    "unknown",
+    "-",
+    ".",
+    "?",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +82,7 @@ def read_units(
     name, id_column, treatment = SIDES[k], options.ids[k], options.treatments[k]
     codes, ids = _encode_all(data, id_column, weights)
     source, source_codes = data, codes
+    _check_float_ids(data, id_column, ids)
     if roster is not None:
         codes, ids = _match(roster, id_column, codes, ids)
         if treatment in roster or not options.assigned:
@@ -95,7 +109,7 @@ def read_units(
     rows = rows[np.argsort(arm[rows].astype(np.int8), kind="stable")]
     levels = tuple(plain(label) for label in labels.tolist())
     side = Side(name, id_column, treatment, ids[rows], levels, np.bincount(arm[rows]))
-    _check_ids(side)
+    check_spellings(f"The column {id_column!r}", side.ids)
     _check_sizes(side)
     if roster is None:  # The formula can use nothing but the id.
         units = Units(
@@ -150,6 +164,7 @@ def _match(roster: Table, id_column: str, codes: Array, ids: pd.Index) -> tuple[
     """Recode the data's ids as rows of the roster."""
     roster_codes, labels = _encode_all(roster, id_column, None)
     listed = labels[roster_codes]
+    _check_float_ids(roster, id_column, listed)
     if len(roster_codes) and np.bincount(roster_codes).max() > 1:
         raise DesignError(
             f"{roster.what} lists some ids more than once: "
@@ -226,7 +241,7 @@ def _assignments(
 
 def _control(treatment: str, levels: list[Any], control: Any) -> int:
     if control is not None:
-        if control not in levels:
+        if control is pd.NA or control not in levels:
             raise DesignError(
                 f"control={plain(control)!r} is not a value of {treatment!r}, which has "
                 f"{examples(levels, 10)}. For a label on each side, pass "
@@ -263,14 +278,15 @@ def _two_assignments(
     )
 
 
-def _check_ids(side: Side) -> None:
-    check_spellings(f"The column {side.id_column!r}", side.ids)
-    if side.ids.dtype.kind == "f" and len(side.ids):
-        values = side.ids.to_numpy()
-        if not np.abs(values).max() < 2.0 ** (np.finfo(values.dtype).nmant + 1):
+def _check_float_ids(table: Table, name: str, ids: pd.Index) -> None:
+    if ids.dtype.kind == "f" and len(ids):
+        largest = np.abs(ids.to_numpy()).max()
+        narrow = table[name].dtype.kind == "f" and table[name].dtype.itemsize < 8
+        if not largest < 2.0 ** (24 if narrow else 53):
             raise DesignError(
-                f"The ids in {side.id_column!r} are floats as large as {np.abs(values).max():.3g}, "
-                "so different ids may have been rounded to one. Read them as text or as integers."
+                f"The ids in the column {name!r} of {table.what} are floats as large as "
+                f"{largest:.3g}, so different ids may have been rounded to one. Read them as text "
+                "or as integers."
             )
 
 

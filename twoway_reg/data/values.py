@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..linalg import Array
 _NUMBER_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 _NUMBER = r"[\s(+\-\u2212$\u20ac\u00a3\u00a5]*[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?"
 _LOOKS_NUMERIC = re.compile(_NUMBER + r"[\s%$\u20ac\u00a3\u00a5)\-]*")
-_WITH_A_UNIT = re.compile(rf"\D{{0,3}}\s{_NUMBER}|{_NUMBER}\D{{0,6}}")
+_WITH_A_UNIT = re.compile(rf"\D{{0,4}}\d+[.,:]\d[\d\s.,:]*\D{{0,10}}|{_NUMBER}\D{{0,10}}")
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -125,8 +126,10 @@ def check_finite(name: str, infinite: int) -> None:
 
 
 def folded(label: Any) -> str:
-    """A label without its letter case and outer spaces."""
-    return str(label).strip().casefold()
+    """A label without its letter case, outer spaces, Unicode form or a whole number's ".0"."""
+    text = unicodedata.normalize("NFC", str(label)).strip().casefold()
+    whole, point, decimals = text.partition(".")
+    return whole if point and not decimals.strip("0") and whole.lstrip("-").isdigit() else text
 
 
 def find_labels(labels: Iterable[Any], known: Iterable[Any]) -> Array:
@@ -166,7 +169,7 @@ def not_numbers(name: str, labels: Iterable[Any], way_out: str = "") -> DesignEr
     text = [label for label in listed if isinstance(label, str)] or listed
     worst = next((label for label in text if not _parses(label)), text[0])
     return DesignError(
-        f"{name} is not numeric: it holds values such as {plain(worst)!r}. Convert it with "
+        f"{name} holds text or categories, such as {plain(worst)!r}. Convert it to numbers with "
         f"pandas.to_numeric, or read the file with decimal=, thousands= or na_values=.{way_out}"
     )
 

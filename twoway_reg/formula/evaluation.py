@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -18,6 +19,9 @@ from ..linalg import Array
 from .parsing import Factor
 
 Columns = Mapping[str, pd.Series]
+
+#: A column with more labels than this is more likely misread than categorical.
+_MANY = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,10 +96,9 @@ class Evaluator:
         if role == "number":
             raise not_numbers(factor.code, column.dropna().unique())
         codes, labels = encode_levels(factor.code, column)
-        if role == "covariate" and not marked and looks_numeric(labels):
-            raise not_numbers(
-                factor.code, labels, f" If it is categorical, write C({factor.code})."
-            )
+        if role == "covariate" and not marked and (len(labels) > _MANY or looks_numeric(labels)):
+            way_out = f" If its {len(labels):,} values are categories, write C({factor.code})."
+            raise not_numbers(factor.code, labels, way_out)
         return _categories(factor, codes, labels, levels, contrast)
 
 
@@ -112,10 +115,10 @@ def some_rows(columns: Columns, rows: Array) -> tuple[Columns, pd.Index]:
 def _run(step: Callable[[Columns], Any], factor: Factor, columns: Columns) -> Any:
     """Run the user's code on float64, which neither overflows nor rounds early.
 
-    Integers and booleans keep their kind inside ``C()``, and if the code fails without it.
+    Integers and booleans stay so inside ``C()``, beside ``str``, and if the code needs them.
     """
     with _explained(factor, columns):
-        if not factor.code.startswith("C("):
+        if not re.search(r"^C\(|\bstr\b", factor.code):
             with suppress(Exception):
                 return step({name: _widened(column, "") for name, column in columns.items()})
         return step({name: _widened(column, "biu") for name, column in columns.items()})

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import math
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,10 +37,13 @@ class Expansion:
 def expand(formula: Formula, experiment: Experiment) -> Expansion:
     """Expand the covariates as if there were an intercept, then cross them with the treatments."""
     bench = Workbench(experiment)
-    covariates = {factor: bench.factor(factor) for factor in formula.covariates}
     values = {factor: treatment_values(factor, experiment) for factor in formula.treatments}
+    _check_width(formula.terms, values)
+    covariates = {factor: bench.factor(factor) for factor in formula.covariates}
     values |= {factor: evaluated.values for factor, evaluated in covariates.items()}
-    _check_size(formula, covariates, values, experiment)
+    _check_no_unit_effects(formula, covariates, experiment)
+    _check_width(formula.terms, values)
+    formula = replace(formula, terms=_completed(formula, values))
 
     # Each term is (treatment factors) x (covariate factors). Group the terms by the latter.
     groups: dict[frozenset[Factor], list[Term]] = {frozenset(): []}
@@ -55,8 +60,7 @@ def expand(formula: Formula, experiment: Experiment) -> Expansion:
             codings[treated] = code_terms(treated, values)
         for term, coding in zip(terms, codings[treated], strict=True):
             crossed[term] = [(cell, column) for column in columns for cell in coding]
-    widest = max(crossed, key=lambda term: len(crossed[term]))
-    check_columns(sum(map(len, crossed.values())), _name(widest))
+    check_columns({_name(term): len(columns) for term, columns in crossed.items()})
     paired = [p for p in products if {covariates[f].level for f in p.choices} - {"buyer"}]
     paired = [p for p in paired if {covariates[f].level for f in p.choices} != {"seller"}]
     check_memory(
@@ -115,13 +119,38 @@ def _regressor(
     return Regressor(name or "Intercept", _name(term), covariate, coding, cut)
 
 
-def _check_size(
-    formula: Formula,
-    covariates: Mapping[Factor, Evaluated],
-    values: Mapping[Factor, Values],
-    experiment: Experiment,
+def _completed(formula: Formula, values: Mapping[Factor, Values]) -> list[Term]:
+    """Add the terms without which the fit would depend on a covariate's reference level.
+
+    In ``x + C(wb):x:C(g)``, the coding of ``g`` leaves one level's slope to ``x``. That slope must
+    vary with ``wb`` as the others do, so ``C(wb):x`` is added.
+    """
+    terms = list(formula.terms)
+    treated = frozenset(formula.treatments)
+    labelled = {factor for factor in values if values[factor].levels is not None}
+    with_labels = [term for term in terms if (labelled - treated).intersection(term)]
+    for term, other in itertools.product(with_labels, formula.terms):
+        own, theirs = set(term) - treated, set(other) - treated
+        if own & theirs and own - theirs and own ^ theirs <= labelled:
+            needed = set(term) - (own - theirs)
+            if not any(needed <= set(t) and set(t) - needed <= labelled & treated for t in terms):
+                terms.append(tuple(factor for factor in term if factor in needed))
+    return terms
+
+
+def _check_width(terms: Sequence[Term], values: Mapping[Factor, Values]) -> None:
+    """Refuse a huge formula before any column is made. A spline declares its width in ``df``."""
+
+    def width(factor: Factor) -> int:
+        declared = re.fullmatch(r"(?:bs|cr|cc)\((?:\w+, |.*df=)(\d+)\b.*", factor.code)
+        return values[factor].width if factor in values else int(declared[1]) if declared else 1
+
+    check_columns({_name(term): math.prod(map(width, term)) for term in terms})
+
+
+def _check_no_unit_effects(
+    formula: Formula, covariates: Mapping[Factor, Evaluated], experiment: Experiment
 ) -> None:
-    """Refuse unit fixed effects and huge formulas before any column is made."""
     for factor, evaluated in covariates.items():
         levels = evaluated.values.levels
         if levels and evaluated.level in SIDES and (factor,) in formula.terms:
@@ -131,8 +160,6 @@ def _check_size(
                     f"{factor.code} determines each {side.name}'s assignment, so it absorbs the "
                     f"effects. Remove it: the standard errors allow for {side.name} effects."
                 )
-    widths = {term: math.prod(values[f].width for f in term) for term in formula.terms}
-    check_columns(sum(widths.values()), _name(max(widths, key=widths.__getitem__)))
 
 
 def _check_constant(layout: Layout) -> None:

@@ -127,6 +127,10 @@ def quoted(name: str) -> str:
 def _terms(formula: str) -> tuple[list[list[str]], ...]:
     try:
         description = patsy.ModelDesc.from_formula(formula)
+    except RecursionError:
+        raise DesignError(
+            "The formula has too many terms in a row for patsy. Group them in parentheses."
+        ) from None
     except Exception as error:  # patsy lets the tokenizer's errors through.
         raise DesignError(
             f"The formula cannot be parsed: {error}\nWrite a column name that has spaces or "

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -15,10 +17,11 @@ def treatment_values(factor: Factor, experiment: Experiment) -> Values:
     """A treatment factor's value in each cell."""
     cells = np.arange(len(experiment.design.cells))
     arms = np.divmod(cells, experiment.design.shape[1])
+    labels = [_labels(factor, units.labels) for units in experiment.units]
     table: Columns = {
-        units.side.treatment_column: pd.Series(units.labels.array.take(arm))
-        for units, arm in zip(experiment.units, arms, strict=True)
-        if units.side.treatment_column in factor.columns
+        side.treatment_column: pd.Series(own.array.take(arm))
+        for side, own, arm in zip(experiment.design.sides, labels, arms, strict=True)
+        if side.treatment_column in factor.columns
     }
     values = evaluate(factor, table, pd.RangeIndex(len(cells)), "label")
     if factor.kind != "expression":
@@ -28,10 +31,9 @@ def treatment_values(factor: Factor, experiment: Experiment) -> Values:
         return values
 
     # Something like center(wb), which depends on the size of each arm.
-    for units, arm in zip(experiment.units, arms, strict=True):
-        side = units.side
+    for side, own, arm in zip(experiment.design.sides, labels, arms, strict=True):
         if factor.columns == (side.treatment_column,):
-            columns = some_rows({side.treatment_column: units.labels}, side.arm_of)
+            columns = some_rows({side.treatment_column: own}, side.arm_of)
             first = np.array([rows.start for rows in side.arms])
             values = evaluate(factor, *columns, "label")
             if values.matches(values.take(first[side.arm_of])):
@@ -40,3 +42,17 @@ def treatment_values(factor: Factor, experiment: Experiment) -> Values:
         f"{factor.code} is not a fixed function of the assignments. Write its constants out, as "
         "in 'I(wb*ws - 0.25)'."
     )
+
+
+def _labels(factor: Factor, labels: pd.Series) -> pd.Series:
+    """Each arm's label, as a number in arithmetic such as ``I(wb*ws)``.
+
+    Two labels that are not numbers count there as 1 and, for the control, 0.
+    """
+    reads_labels = factor.namespace or re.search(r"""['"]|^C\(\w+,|\.[a-z]""", factor.code)
+    if factor.kind != "expression" or reads_labels or labels.dtype.kind in "biuf":
+        return labels
+    numbers = pd.to_numeric(labels.astype(object), errors="coerce")
+    if numbers.notna().all():
+        return numbers
+    return pd.Series([1, 0]) if len(labels) == 2 else labels

@@ -19,9 +19,6 @@ from .coding import Product
 from .evaluation import Columns, Evaluator, Values, evaluate, some_rows
 from .parsing import Factor
 
-#: A spline's knots are quantiles, which differ between a roster and its grid unless it is repeated.
-_SPLINES = ("bs(", "cr(", "cc(")
-
 
 @dataclass(frozen=True, eq=False)
 class Evaluated:
@@ -107,11 +104,17 @@ class Workbench:
     def _on_roster(self, factor: Factor, k: int) -> Evaluated:
         units = self.experiment.units[k]
         columns = {name: units.columns[name] for name in factor.columns}
-        index, training = columns[factor.columns[0]].index, None
-        if any(spline in factor.code for spline in _SPLINES):
+        index = columns[factor.columns[0]].index
+        values, evaluator = _evaluate(factor, columns, index, "covariate")
+        if evaluator is None or evaluator.state.get("transforms"):
+            # Quantiles, as in splines, differ between a roster and its grid unless rows repeat.
             copies = min(len(self.experiment.design.sides[1 - k]), 24)
-            training = some_rows(columns, np.repeat(np.arange(len(index)), copies))[0]
-        values, evaluator = _evaluate(factor, columns, index, "covariate", training)
+            rows = np.repeat(np.arange(len(index)), copies)
+            evaluator = evaluator and Evaluator.trained(factor, some_rows(columns, rows)[0])
+            if evaluator:
+                values = evaluator.values(columns, index)
+            elif values.levels or values.data.min() < values.data.max():
+                values = evaluate(factor, *some_rows(columns, rows)).take(slice(None, None, copies))
         return Evaluated(units.side.name, values.take(units.rows), evaluator)
 
     def _with_zeros(
@@ -141,10 +144,10 @@ class Workbench:
 
 
 def _evaluate(
-    factor: Factor, columns: Columns, index: pd.Index, role: str, training: Columns | None = None
+    factor: Factor, columns: Columns, index: pd.Index, role: str
 ) -> tuple[Values, Evaluator | None]:
     """Evaluate a factor, and see whether a few rows alone would get the same values."""
-    evaluator = Evaluator.trained(factor, training or columns)
+    evaluator = Evaluator.trained(factor, columns)
     values = evaluator.values(columns, index, role)
     if values.levels is not None and len(values.levels) == 1:
         # patsy would give it no column. As a constant, it is dropped by name.
@@ -152,7 +155,10 @@ def _evaluate(
     if factor.kind != "expression" or role == "number":
         return values, evaluator
     try:
-        for rows in (np.array([0]), np.linspace(0, len(index) - 1, 5).astype(int)):
+        for rows in (
+            *np.array([0, *_extremes(columns)])[:, None],
+            np.linspace(0, len(index) - 1, 5).astype(int),
+        ):
             if not evaluator.values(*some_rows(columns, rows), "label").matches(values.take(rows)):
                 return values, None
     except DesignError:
@@ -160,11 +166,15 @@ def _evaluate(
     return values, evaluator
 
 
+def _extremes(columns: Columns) -> list[int]:
+    """The rows that hold each numeric column's least and greatest value."""
+    numeric = [column.to_numpy() for column in columns.values() if column.dtype.kind in "iuf"]
+    return [int(row) for values in numeric for row in (values.argmin(), values.argmax())]
+
+
 def _counts_zeros(factor: Factor, columns: Columns, listed: int, role: str) -> bool:
     """Whether a sample's values change when many more zeros join it."""
-    numeric = [c.to_numpy() for c in columns.values() if c.dtype.kind in "iuf"]
-    ends = [end for values in numeric for end in (values.argmin(), values.argmax())]
-    rows = np.array([*range(0, listed, listed // 200 + 1), *ends, listed])
+    rows = np.array([*range(0, listed, listed // 200 + 1), *_extremes(columns), listed])
     try:
         few = evaluate(factor, *some_rows(columns, rows), role)
         many = evaluate(factor, *some_rows(columns, np.append(rows, [listed] * 20_000)), role)

@@ -96,7 +96,7 @@ def _label(ax: Axes, horizontal: str, relative: bool, plan: dict) -> None:
     from matplotlib.ticker import PercentFormatter
 
     ax.set_xlabel(horizontal)
-    ax.xaxis.set_major_formatter(PercentFormatter(1.0))
+    ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
     outcome = plan.get("outcome", "outcome")
     unit = f"share of mean {outcome}" if relative else f"units of {outcome}"
     ax.set_ylabel(f"Minimum detectable {plan.get('direction', 'effect')}\n({unit})")

@@ -172,9 +172,18 @@ def _notes(analysis: Analysis, inference: Inference, alpha: float) -> list[str]:
 def _restriction(inference: Inference) -> str:
     design, width = inference.regression.design, inference.regression.layout.widths[0]
     effects = zip(design.effect_names, inference.effect_rows, strict=True)
-    assumed = f"{width} coefficients describe all {len(design.cells)} cell means"
+    weights = zip(design.effect_weights, inference.effect_rows, strict=True)
+    zeros = [contrast for contrast, row in weights if not row.any()]
+    assumptions = []
     if fixed := [name for name, row in effects if not row.any()]:
-        assumed = f"these effects are zero, so they have no standard error: {_listing(fixed)}"
+        assumptions.append(
+            f"these effects are zero, so they have no standard error: {_listing(fixed)}"
+        )
+    if width + (np.linalg.matrix_rank(zeros) if zeros else 0) < len(design.cells):
+        assumptions.insert(
+            0, f"its {width} treatment coefficients fit all {len(design.cells)} cell means"
+        )
+    assumed = ", and that ".join(assumptions)
     return (
         f"The restricted formula assumes that {assumed}. If that is false, the other effects are "
         "biased."
