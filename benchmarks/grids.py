@@ -58,13 +58,12 @@ def with_pyfixest(formula, data):
 
 
 def compare(formula, data):
-    errors, times = {}, {}
-    for method in (ours, with_statsmodels, with_pyfixest):
+    methods, errors = (ours, with_statsmodels, with_pyfixest), {}
 
-        def run(method=method):
-            errors[method] = method(formula, data)
+    def run(method):
+        errors[method] = method(formula, data)
 
-        times[method] = seconds(run, least=5 if method is ours else 1)
+    times = dict(zip(methods, seconds(*(partial(run, method) for method in methods)), strict=True))
     np.testing.assert_allclose(list(errors.values()), errors[ours], rtol=1e-6)
     used = data.drop(columns=[name for name in COVARIATES if name not in formula])
     return {

@@ -44,9 +44,11 @@ def analyse(log, rosters):
 
 def compare(buyers, sellers, events):
     log, rosters = make_log(buyers, sellers, events), make_rosters(buyers, sellers)
-    ours = seconds(lambda: analyse(log, rosters))
+    analyse(log, rosters)
     peak = process_peak_bytes()
-    peer = seconds(lambda: log.groupby(["buyer", "seller"])["y"].sum())
+    ours, peer = seconds(
+        lambda: analyse(log, rosters), lambda: log.groupby(["buyer", "seller"])["y"].sum(), least=5
+    )
     print(
         f"{buyers:,} x {sellers:,}, {events:,} events: {ours:.2f} s, group-by {peer:.2f} s, "
         f"ratio {ours / peer:.2f}; peak of the whole process {peak / 1e9:.2f} GB"
@@ -58,5 +60,3 @@ if __name__ == "__main__":
     describe()
     small, large = compare(10**5, 10**4, 10**6), compare(10**6, 10**5, 10**7)
     print(f"Ten times the rows and units take {large / small:.1f} times as long.")
-    fewer = compare(10**6, 10**5, 10**6)
-    print(f"Ten times the rows on the same units take {large / fewer:.1f} times as long.")

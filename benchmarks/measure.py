@@ -1,5 +1,6 @@
 """Timing and memory measurements that the benchmarks share."""
 
+import itertools
 import platform
 import resource
 import sys
@@ -8,15 +9,25 @@ import tracemalloc
 from importlib.metadata import version
 from os import cpu_count
 
+import numpy as np
 
-def seconds(call, budget=2.0, least=3):
-    """The median time of a call, over at least `least` runs and about `budget` seconds."""
-    times = []
-    while len(times) < least or sum(times) < budget:
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return sorted(times)[len(times) // 2]
+
+def seconds(*calls, budget=5.0, least=3):
+    """The median time of each call, over at least `least` rounds and about `budget` seconds.
+
+    The calls take turns, so that a busy moment on the machine slows them all. A turn repeats its
+    call for at least a tenth of a second.
+    """
+    times = [[] for _ in calls]
+    for done in itertools.count():
+        if done >= least and sum(map(sum, times)) >= budget:
+            break
+        for call, own in zip(calls, times, strict=True):
+            turn = time.perf_counter()
+            while (start := time.perf_counter()) < turn + 0.1:
+                call()
+                own.append(time.perf_counter() - start)
+    return np.array([np.median(own) for own in times])
 
 
 def extra_bytes(call):

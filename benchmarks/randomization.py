@@ -3,6 +3,8 @@
 python benchmarks/randomization.py
 """
 
+from functools import partial
+
 import numpy as np
 from measure import describe, seconds
 
@@ -22,7 +24,8 @@ if __name__ == "__main__":
     y = np.random.default_rng(0).normal(size=(200, 150))
     wb, ws = np.arange(200) % 2, np.arange(150) % 2
     results = TwoSidedOLS.from_matrix(y, wb, ws).fit()
-    peer = seconds(lambda: refit(y, wb, ws), least=1)
-    for effect in ("total", "buyer_spillover"):
-        ours = seconds(lambda effect=effect: results.randomization_test(effect, DRAWS, seed=0))
+    effects = ("total", "buyer_spillover")
+    tests = [partial(results.randomization_test, effect, DRAWS, seed=0) for effect in effects]
+    peer, *times = seconds(partial(refit, y, wb, ws), *tests)
+    for effect, ours in zip(effects, times, strict=True):
         print(f"{effect}: {1000 * ours:.0f} ms, refitting {peer:.1f} s, speed-up {peer / ours:.0f}")

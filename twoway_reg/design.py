@@ -17,6 +17,8 @@ SIDES = ("buyer", "seller")
 EFFECTS = ("total", "buyer_spillover", "seller_spillover", "interaction")
 CELLS = ((1, 1), (1, 0), (0, 1), (0, 0))
 
+_EFFECT_INDEX = pd.Index(EFFECTS, name="effect")
+
 #: The paper's F: a row per effect, a column per cell in the order of `CELLS`.
 EFFECT_WEIGHTS = np.array([[1, 0, 0, -1], [0, 1, 0, -1], [0, 0, 1, -1], [1, -1, -1, 1]], float)
 
@@ -138,7 +140,7 @@ class Design:
     def effect_index(self) -> pd.Index:
         """Row labels for a table of the effects."""
         if self.shape == (2, 2):
-            return pd.Index(EFFECTS, name="effect")
+            return _EFFECT_INDEX.view()
         names = [side.treatment_column for side in self.sides]
         return pd.MultiIndex.from_tuples(self.effect_keys, names=[*names, "effect"])
 

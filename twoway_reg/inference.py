@@ -17,7 +17,9 @@ from .errors import DesignError, check_choice, check_fraction
 from .linalg import Array, independent, quadratic_forms, ratio, square_roots
 from .regression import Regression
 
-COLUMNS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high", "df")
+_COLUMNS = pd.Index(
+    ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high", "df"]
+)
 
 NO_VARIATION = (
     "the estimated variance is zero, because the units' residuals do not vary in this contrast. "
@@ -75,7 +77,7 @@ class Estimates:
         """The package's one table of inference."""
         values = [self.estimate, self.std_error, self.statistic, self.p_value]
         table = np.column_stack([*values, self.interval(alpha), self.df])
-        return pd.DataFrame(table, index=index, columns=list(COLUMNS))
+        return pd.DataFrame(table, index=index, columns=_COLUMNS.view(), copy=False)
 
 
 @dataclass(frozen=True, eq=False)

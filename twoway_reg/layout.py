@@ -98,6 +98,8 @@ class Layout:
 
     def _block(self, at: Array) -> tuple[Array, Array]:
         coding = self.coding[:, at]
+        if len(at) == 1 and (length := np.sqrt(coding.T @ coding)).all():
+            return coding / length, 1 / length
         orthonormal, triangle = np.linalg.qr(coding)
         left = np.abs(triangle.diagonal())
         if len(at) > len(coding) or (left <= 1e-11 * np.abs(coding).max(axis=0)[: len(left)]).any():

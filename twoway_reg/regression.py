@@ -179,13 +179,14 @@ class Regression:
             Margin(fit.design.buyers, fit, fit.moments.by_buyer[:-1], residuals.by_buyer),
             Margin(fit.design.sellers, fit, fit.moments.by_seller[:-1], residuals.by_seller),
         )
-        self._derived: dict[Callable[[Regression], Any], Any] = {}
+        self._derived: dict[tuple[Any, ...], Any] = {}
 
-    def derived(self, compute: Callable[[Regression], T]) -> T:
-        """Compute something from this regression once."""
-        if compute not in self._derived:
-            self._derived[compute] = compute(self)
-        return self._derived[compute]
+    def derived(self, compute: Callable[..., T], *settings: Any) -> T:
+        """Compute something from this regression and any settings, once."""
+        key = (compute, *settings)
+        if key not in self._derived:
+            self._derived[key] = compute(self, *settings)
+        return self._derived[key]
 
     @property
     def nobs(self) -> float:

@@ -50,7 +50,8 @@ class Column:
     def fill(self, out: Array, variable: Any, buyers: Any, sellers: Any) -> None:
         """Write the column's values, given those of its variable and indexers for the units."""
         if self.paired:
-            np.subtract(variable, self.origin, out=out)
+            out[...] = variable
+            out -= self.origin
             if self.shift:
                 out -= self.shift
         else:
@@ -165,13 +166,13 @@ def weigh(block: Array, residual: Array | None) -> Array:
 
 
 def cross_products(block: Array) -> Array:
-    """Compute ``block @ block.T``. BLAS is several times slower at that when rows are few."""
+    """Compute ``block @ block.T``. With few rows, BLAS is faster if the result is not square."""
     width = len(block)
-    if width > 8 or block.shape[1] < 2048:
+    if width > 12 or block.shape[1] < 512:
         return block @ block.T
     products = np.empty((width, width))
-    for k in range(width - 1):
-        products[k, k:] = products[k:, k] = block[k:] @ block[k]
+    products[1:] = block[1:] @ block.T
+    products[0, 1:] = products[1:, 0]
     # BLAS would start threads for one dot product, which stalls for milliseconds on a busy machine.
-    products[-1, -1] = np.einsum("i,i", block[-1], block[-1])
+    products[0, 0] = np.einsum("i,i", block[0], block[0])
     return products

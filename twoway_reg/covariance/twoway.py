@@ -61,14 +61,7 @@ class TwoWay(VarianceEstimator):
         )
 
     def _matrix(self, regression: Regression) -> Array:
-        factors = np.ones(3)
-        if self.use_correction:
-            pairs = regression.nobs
-            clusters = np.array([*(len(side) for side in regression.design.sides), pairs])
-            free = max(pairs - len(regression.layout.regressors), 1)
-            factors = clusters / (clusters - 1) * (pairs - 1) / free
-        buyers, sellers, both = regression.derived(_sandwiches)
-        return factors[0] * buyers + factors[1] * sellers - self.intersection * factors[2] * both
+        return regression.derived(_combined, self.intersection, self.use_correction)
 
     def _variances(self, regression: Regression, rows: Array) -> list[Variance]:
         values = quadratic_forms(rows, self._matrix(regression))
@@ -86,6 +79,17 @@ class TwoWay(VarianceEstimator):
         if not self.intersection or np.linalg.eigvalsh(matrix * scale * scale[:, None])[0] > 1e-12:
             return Variance(matrix)
         return replace(self._without._covariance(regression, rows), warning=_NOT_DEFINITE)
+
+
+def _combined(regression: Regression, intersection: bool, use_correction: bool) -> Array:
+    factors = np.ones(3)
+    if use_correction:
+        pairs = regression.nobs
+        clusters = np.array([*(len(side) for side in regression.design.sides), pairs])
+        free = max(pairs - len(regression.layout.regressors), 1)
+        factors = clusters / (clusters - 1) * (pairs - 1) / free
+    buyers, sellers, both = regression.derived(_sandwiches)
+    return factors[0] * buyers + factors[1] * sellers - intersection * factors[2] * both
 
 
 def _sandwiches(regression: Regression) -> Sequence[Array]:

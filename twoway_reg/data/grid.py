@@ -32,7 +32,7 @@ class Grid:
 
     def sums(self, columns: Sequence[Column], residual: Array | None = None) -> Sums:
         sums = Sums.zeros(self.design, len(columns) - (residual is not None))
-        size = max(_BLOCK // len(columns), 2048)
+        size = min(max(_BLOCK // len(columns), 2048), int(self.design.cell_sizes.max()))
         space, ones = np.empty(len(columns) * size), np.ones(size)
         for p, q, buyers, sellers in self._blocks(size):
             height, width = buyers.stop - buyers.start, sellers.stop - sellers.start
@@ -45,7 +45,9 @@ class Grid:
                 block.reshape(len(columns), -1), None if residual is None else residual[p, q]
             )
             sums.products[p, q] += cross_products(flat)
-            sums.by_buyer[:, q, buyers] += block[: len(flat)] @ ones[:width]
+            sums.by_buyer[:, q, buyers] += (flat.reshape(-1, width) @ ones[:width]).reshape(
+                -1, height
+            )
             sums.by_seller[:, p, sellers] += ones[:height] @ block[: len(flat)]
         return sums
 

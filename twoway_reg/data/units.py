@@ -52,7 +52,7 @@ class Units:
     """
 
     side: Side
-    labels: pd.Series
+    labels: pd.Index
     columns: Mapping[str, pd.Series]
     rows: Array
 
@@ -97,7 +97,7 @@ def read_units(
             _check_agreement(treatment, data, roster, codes, ids)
         arm, labels = _assignments(k, source, source_codes, ids, options, weights)
     else:
-        arm, labels = np.full(len(ids), -1), pd.Series([0])
+        arm, labels = np.full(len(ids), -1), pd.Index([0])
         arm[source_codes] = 0
     if roster is not None and (arm < 0).any():
         raise DesignError(
@@ -108,7 +108,7 @@ def read_units(
     rows = np.flatnonzero(arm >= 0)
     rows = rows[np.argsort(arm[rows].astype(np.int8), kind="stable")]
     levels = tuple(plain(label) for label in labels.tolist())
-    side = Side(name, id_column, treatment, ids[rows], levels, np.bincount(arm[rows]))
+    side = Side(name, id_column, treatment, ids.take(rows), levels, np.bincount(arm[rows]))
     check_spellings(f"The column {id_column!r}", side.ids)
     _check_sizes(side)
     if roster is None:  # The formula can use nothing but the id.
@@ -146,7 +146,7 @@ def per_unit(unit: Array, units: int, values: Array) -> Array | None:
 def _encode_all(table: Table, name: str, weights: Array | None) -> tuple[Array, pd.Index]:
     """Encode ids or assignments, which may never be missing."""
     codes, labels = encode(table[name])
-    if not isinstance(labels, pd.RangeIndex) or not is_numeric(table[name]):
+    if not (is_numeric(table[name]) and table[name].dtype.kind in "biu"):
         gaps = codes < 0
         if gaps.any():
             raise _gaps(table, name, int(gaps.sum() if weights is None else weights[gaps].sum()))
@@ -204,7 +204,7 @@ def _check_agreement(name: str, data: Table, roster: Table, row: Array, ids: pd.
 
 def _assignments(
     k: int, table: Table, unit: Array, ids: pd.Index, options: Options, weights: Array | None
-) -> tuple[Array, pd.Series]:
+) -> tuple[Array, pd.Index]:
     """Each id's arm, or -1 for an unused id, and each arm's label."""
     name, treatment = SIDES[k], options.treatments[k]
     codes, labels = _encode_all(table, treatment, weights if table.what == "data" else None)
@@ -224,7 +224,7 @@ def _assignments(
             f"empty. A two-sided experiment needs treated and control {name}s."
         )
     control = _control(treatment, levels.tolist(), options.controls[k])
-    for j, label in enumerate(levels):
+    for j, label in enumerate(levels.tolist()):
         if j != control and folded(label) in (*_NOT_A_LABEL, "inf", "-inf"):
             raise DesignError(
                 f"The column {treatment!r} has the value {plain(label)!r} for "
@@ -235,8 +235,8 @@ def _assignments(
     arm = np.full(len(ids), -1)
     arm[used] = np.argsort(order)[level]
     if ordered:
-        return arm, pd.Series(pd.Categorical.from_codes(order, levels))
-    return arm, pd.Series(levels[order])
+        return arm, pd.CategoricalIndex(pd.Categorical.from_codes(order, levels))
+    return arm, levels.take(order)
 
 
 def _control(treatment: str, levels: list[Any], control: Any) -> int:

@@ -58,7 +58,9 @@ def encode(column: pd.Series) -> tuple[Array, pd.Index]:
         if high - low <= max(len(values), 1000) and high < 2**63 - 1:
             start = 0 if 0 <= low <= 1000 else low
             codes = values.astype(np.intp, copy=False)
-            return codes - start if start else codes, pd.RangeIndex(start, high + 1)
+            return codes - start if start else codes, pd.Index(
+                np.arange(start, high + 1), copy=False
+            )
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, labels = column.array.codes.astype(np.intp), column.dtype.categories
     else:
@@ -87,8 +89,8 @@ def encode_levels(name: str, column: pd.Series) -> tuple[Array, pd.Index]:
 def used_levels(name: str, codes: Array, labels: pd.Index, ordered: bool) -> tuple[Array, pd.Index]:
     """Recode by the labels that are used, and sort them unless they are `ordered`."""
     used = np.flatnonzero(np.bincount(codes + 1, minlength=1)[1:])
-    if not (ordered or isinstance(labels, pd.RangeIndex)):
-        used = used[sorting(labels[used])]
+    if not ordered:
+        used = used[sorting(labels.take(used))]
     levels = labels.take(used)
     check_spellings(name, levels)
     lookup = np.full(len(labels) + 1, -1)

@@ -17,7 +17,11 @@ def treatment_values(factor: Factor, experiment: Experiment) -> Values:
     """A treatment factor's value in each cell."""
     cells = np.arange(len(experiment.design.cells))
     arms = np.divmod(cells, experiment.design.shape[1])
-    labels = [_labels(factor, units.labels) for units in experiment.units]
+    for units, arm in zip(experiment.units, arms, strict=True):
+        plain = factor.kind == "column" and units.labels.dtype.kind in "iuf"
+        if plain and factor.columns == (units.side.treatment_column,):
+            return Values(units.labels.to_numpy(dtype=float)[arm, None])
+    labels = [_labels(factor, pd.Series(units.labels)) for units in experiment.units]
     table: Columns = {
         side.treatment_column: pd.Series(own.array.take(arm))
         for side, own, arm in zip(experiment.design.sides, labels, arms, strict=True)
