@@ -1,4 +1,4 @@
-"""A hundred million Parquet rows through DuckDB, under a 4 GB memory limit.
+"""A hundred million Parquet rows through DuckDB, with its memory limit at 3 GB.
 
     python benchmarks/parquet.py [ROWS]
 
@@ -24,7 +24,7 @@ def main(rows, folder):
     describe("duckdb", "narwhals")
     for part in range(FILES):
         make_log(BUYERS, SELLERS, rows // FILES, part).to_parquet(f"{folder}/{part}.parquet")
-    connection = duckdb.connect(config={"memory_limit": "4GB", "temp_directory": f"{folder}/spill"})
+    connection = duckdb.connect(config={"memory_limit": "3GB", "temp_directory": f"{folder}/spill"})
     log, rosters = connection.read_parquet(f"{folder}/*.parquet"), make_rosters(BUYERS, SELLERS)
 
     start = time.perf_counter()

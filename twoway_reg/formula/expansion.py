@@ -61,13 +61,7 @@ def expand(formula: Formula, experiment: Experiment) -> Expansion:
         for term, coding in zip(terms, codings[treated], strict=True):
             crossed[term] = [(cell, column) for column in columns for cell in coding]
     check_columns({_name(term): len(columns) for term, columns in crossed.items()})
-    paired = [p for p in products if {covariates[f].level for f in p.choices} - {"buyer"}]
-    paired = [p for p in paired if {covariates[f].level for f in p.choices} != {"seller"}]
-    check_memory(
-        2.0 * len(paired) * len(experiment.placement or ()),
-        f"The {len(paired):,} pair-level covariate columns",
-        "Use fewer, or merge the levels of categorical ones.",
-    )
+    _check_room(products[1:], covariates, experiment)
 
     number = {product: k for k, product in enumerate(products)}
     cells = len(experiment.design.cells)
@@ -146,6 +140,20 @@ def _check_width(terms: Sequence[Term], values: Mapping[Factor, Values]) -> None
         return values[factor].width if factor in values else int(declared[1]) if declared else 1
 
     check_columns({_name(term): math.prod(map(width, term)) for term in terms})
+
+
+def _check_room(
+    products: Sequence[Product], covariates: Mapping[Factor, Evaluated], experiment: Experiment
+) -> None:
+    """Each covariate column is made at its level, and then copied once."""
+    lengths = {frozenset([side.name]): len(side) for side in experiment.design.sides}
+    pairs = len(experiment.placement or ())
+    levels = (frozenset(covariates[factor].level for factor in p.choices) for p in products)
+    check_memory(
+        2.0 * sum(lengths.get(level, pairs) for level in levels),
+        f"The {len(products):,} covariate columns",
+        "Use fewer, or merge the levels of categorical ones.",
+    )
 
 
 def _check_no_unit_effects(
