@@ -81,14 +81,14 @@ def main(sizes):
     describe("statsmodels", "pyfixest")
     for method in (ours, with_statsmodels, with_pyfixest):  # Imports and compilation do not count.
         method(FORMULAS["Lin"], make_grid(40, 30))
-    rows = {}
     for size in sizes:
+        rows = {}
         data = make_grid(*map(int, size.split("x")))
         shuffled = data.sample(frac=1, random_state=0).reset_index(drop=True)
         for name, formula in FORMULAS.items():
             for order, frame in (("sorted", data), ("shuffled", shuffled)):
                 rows[size, name, order] = compare(formula, frame)
-    print(pd.DataFrame(rows).T.round(1).to_string())
+        print(pd.DataFrame(rows).T.round(1).to_string(), flush=True)
 
 
 if __name__ == "__main__":

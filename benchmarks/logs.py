@@ -3,8 +3,10 @@
     python benchmarks/logs.py
 
 The fit is Lin's regression with two covariates and the refined variance, with all checks on. The
-first size is a tenth of the second in events, buyers and sellers.
+smaller logs have a tenth of the events: one with a tenth of the units, and one with all of them.
 """
+
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from measure import describe, process_peak_bytes, seconds
 from twoway_reg import TwoSidedOLS
 
 FORMULA = "y ~ C(wb)*C(ws)*(tenure + rating)"
+SIZES = [(10**5, 10**4, 10**6), (10**6, 10**5, 10**6), (10**6, 10**5, 10**7)]
 
 
 def make_rosters(buyers, sellers):
@@ -42,21 +45,28 @@ def analyse(log, rosters):
     return model.fit("refined").effects()
 
 
-def compare(buyers, sellers, events):
-    log, rosters = make_log(buyers, sellers, events), make_rosters(buyers, sellers)
-    analyse(log, rosters)
-    peak = process_peak_bytes()
-    ours, peer = seconds(
-        lambda: analyse(log, rosters), lambda: log.groupby(["buyer", "seller"])["y"].sum(), least=5
-    )
-    print(
-        f"{buyers:,} x {sellers:,}, {events:,} events: {ours:.2f} s, group-by {peer:.2f} s, "
-        f"ratio {ours / peer:.2f}; peak of the whole process {peak / 1e9:.2f} GB"
-    )
-    return ours
+def group_by(log, rosters):
+    return log.groupby(["buyer", "seller"])["y"].sum()
+
+
+def main():
+    describe()
+    inputs = [(make_log(*size), make_rosters(*size[:2])) for size in SIZES]
+    analyse(*inputs[-1])
+    print(f"Peak of the whole process, with the data: {process_peak_bytes() / 1e9:.2f} GB")
+    calls = [partial(method, *data) for data in inputs for method in (analyse, group_by)]
+    ours, peers = seconds(*calls, least=9).reshape(-1, 2).T
+    for (buyers, sellers, events), own, peer in zip(SIZES, ours, peers, strict=True):
+        print(
+            f"{buyers:,} x {sellers:,}, {events:,} events: {own:.2f} s, group-by {peer:.2f} s, "
+            f"ratio {own / peer:.2f}"
+        )
+    for k, what in enumerate(("rows and units", "rows alone")):
+        print(
+            f"Ten times the {what}: {ours[-1] / ours[k]:.1f} times as long, "
+            f"group-by {peers[-1] / peers[k]:.1f} times"
+        )
 
 
 if __name__ == "__main__":
-    describe()
-    small, large = compare(10**5, 10**4, 10**6), compare(10**6, 10**5, 10**7)
-    print(f"Ten times the rows and units take {large / small:.1f} times as long.")
+    main()

@@ -1,5 +1,6 @@
 """Timing and memory measurements that the benchmarks share."""
 
+import gc
 import itertools
 import platform
 import resource
@@ -23,6 +24,7 @@ def seconds(*calls, budget=5.0, least=3):
         if done >= least and sum(map(sum, times)) >= budget:
             break
         for call, own in zip(calls, times, strict=True):
+            gc.collect()  # A peer's finished fits can hold gigabytes in reference cycles.
             turn = time.perf_counter()
             while (start := time.perf_counter()) < turn + 0.1:
                 call()

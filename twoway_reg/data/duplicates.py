@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -30,7 +31,7 @@ class _Groups:
     def repeated(self) -> Array:
         return np.diff(self.starts, append=len(self.order)) > 1
 
-    @property
+    @cached_property
     def first(self) -> Array:
         return self.order[self.starts]
 
@@ -40,7 +41,7 @@ class _Groups:
     def total(self, column: pd.Series) -> pd.Series:
         total = np.add.reduceat(column.to_numpy(dtype=float)[self.order], self.starts)
         small = column.dtype.kind == "i" and np.abs(total).max() < 2**53
-        return pd.Series(total.astype(np.int64) if small else total)
+        return pd.Series(total.astype(np.int64) if small else total, copy=False)
 
     def ends(self, values: Array) -> tuple[Array, Array]:
         """Each pair's least and greatest value; NaN if it has a missing one."""
@@ -66,9 +67,11 @@ def merge_duplicates(
     Labels, and covariates that describe a buyer or a seller, are kept and not added.
     """
     key, order = placement.by_cell
-    groups = _Groups(placement, order, np.flatnonzero(np.diff(key, prepend=-1)))
-    if len(groups.starts) == len(key):
+    begins = np.ones(len(key), dtype=bool)
+    np.not_equal(key[1:], key[:-1], out=begins[1:])
+    if begins.all():
         return None
+    groups = _Groups(placement, order, np.flatnonzero(begins))
     if options.duplicates == "raise":
         options.check_duplicates(int(groups.repeated.sum()), groups.example(groups.repeated))
 
