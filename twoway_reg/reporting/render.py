@@ -72,7 +72,8 @@ class Table(SimpleTable):
         def line(cells: Sequence[str], tag: str) -> str:
             first, *rest = map(html.escape, cells)
             align = "right" if self._header else "left"
-            others = "".join(f'<{tag} style="text-align:{align}">{cell}</{tag}>' for cell in rest)
+            style = f"text-align:{align};padding-left:1em"
+            others = "".join(f'<{tag} style="{style}">{cell}</{tag}>' for cell in rest)
             return f'<tr><th style="text-align:left">{first}</th>{others}</tr>'
 
         parts = ['<table class="simpletable tex2jax_ignore mathjax_ignore" style="margin:0 0 1em">']
@@ -86,18 +87,20 @@ class Table(SimpleTable):
 
     def as_latex_tabular(self, center: bool = True, **unused: Any) -> str:
         lines = [" & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in self._lines]
-        columns = r"lp{0.7\linewidth}"
+        kind, columns = "tabular", r"{@{}p{0.18\linewidth}@{}p{0.82\linewidth}@{}}"
         if self._header:
-            columns = "l" + "r" * (len(self._header) - 1)
+            numbers = "r" * (len(self._header) - 1)
+            kind, columns = "tabular*", r"{\linewidth}{@{\extracolsep{\fill}}l" + numbers + "@{}}"
             lines.insert(1, r"\midrule")
         title = [rf"\textbf{{{self.title.translate(_LATEX)}}}\par\medskip"] if self.title else []
         body = [
             *title,
-            rf"\begin{{tabular}}{{{columns}}}",
+            r"{\footnotesize\setlength{\tabcolsep}{2pt}\noindent",
+            rf"\begin{{{kind}}}{columns}",
             r"\toprule",
             *lines,
             r"\bottomrule",
-            r"\end{tabular}",
+            rf"\end{{{kind}}}}}",
         ]
         return "\n".join([r"\begin{center}", *body, r"\end{center}"] if center else body)
 
