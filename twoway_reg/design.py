@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .errors import DesignError, examples
 from .linalg import Array
 
 SIDES = ("buyer", "seller")
@@ -64,15 +63,6 @@ class Side:
     def arm_name(self, arm: int) -> str:
         """Name an arm in the user's words."""
         return f"{self.treatment_column}={self.levels[arm]!r}"
-
-    def arm_with(self, level: Any) -> int:
-        """Find the arm that has a label."""
-        if level not in self.levels:
-            raise DesignError(
-                f"{self.treatment_column!r} has no level {level!r}. Its levels are "
-                f"{examples(self.levels, 10)}."
-            )
-        return self.levels.index(level)
 
 
 @dataclass(frozen=True, eq=False)
