@@ -22,6 +22,11 @@ _EFFECT_INDEX = pd.Index(EFFECTS, name="effect")
 EFFECT_WEIGHTS = np.array([[1, 0, 0, -1], [0, 1, 0, -1], [0, 0, 1, -1], [1, -1, -1, 1]], float)
 
 
+def four_effects() -> pd.Index:
+    """Row labels for the effects of a design with two arms on each side."""
+    return _EFFECT_INDEX.view()
+
+
 def arm_slices(sizes: Array) -> list[slice]:
     """Where each arm lies among units that are sorted by arm."""
     edges = [0, *itertools.accumulate(sizes.tolist())]
@@ -130,7 +135,7 @@ class Design:
     def effect_index(self) -> pd.Index:
         """Row labels for a table of the effects."""
         if self.shape == (2, 2):
-            return _EFFECT_INDEX.view()
+            return four_effects()
         names = [side.treatment_column for side in self.sides]
         return pd.MultiIndex.from_tuples(self.effect_keys, names=[*names, "effect"])
 

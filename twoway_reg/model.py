@@ -241,7 +241,8 @@ class TwoSidedOLS(OLS):
     @property
     def endog(self) -> Array:
         """The outcome on every pair, written out when asked for."""
-        return self._rows("endog", write=True).pairs.values_at(-1, self._rows("endog").position())
+        rows = self._rows("endog", write=True)
+        return rows.pairs.values_at(-1, rows.position())
 
     @property
     def exog(self) -> Array:

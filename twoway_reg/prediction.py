@@ -14,7 +14,7 @@ from .analysis import Analysis, Rows
 from .data.tables import Table, as_table
 from .data.values import find_labels
 from .design import Side
-from .errors import DesignError, UnavailableError, examples, unknown
+from .errors import DesignError, UnavailableError, examples
 from .inference import Estimates, Inference
 from .limits import check_memory
 from .linalg import Array
@@ -151,8 +151,7 @@ def _as_rows(data: Any) -> Table:
 
 
 def _find(table: Table, name: str, known: pd.Index, advice: str = "") -> Array:
-    if name not in table:
-        raise DesignError(unknown(f"column in {table.what}:", name, table.names) + advice)
+    table.check_has(name, advice)
     codes, labels = pd.factorize(table[name])
     found = np.append(find_labels(labels.tolist(), known.tolist()), -1)[codes]
     if (found < 0).any():

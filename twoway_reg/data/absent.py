@@ -58,5 +58,10 @@ def absent_constant(column: Column, variables: Sequence[Variable]) -> float:
     return -column.shift
 
 
+def mostly_absent(design: Design, listed: int) -> bool:
+    """Whether at least half of the pairs are absent, which makes their value the typical one."""
+    return 2 * listed <= design.pairs
+
+
 def _stack(*factors: Array | float) -> Array:
     return np.stack(np.broadcast_arrays(*factors))

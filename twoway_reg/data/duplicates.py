@@ -27,7 +27,7 @@ class _Groups:
     order: Array
     starts: Array
 
-    @property
+    @cached_property
     def repeated(self) -> Array:
         return np.diff(self.starts, append=len(self.order)) > 1
 

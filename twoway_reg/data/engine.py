@@ -18,6 +18,7 @@ from ..design import SIDES, Design
 from ..errors import DesignError
 from ..linalg import Array
 from ..sums import typical
+from .absent import mostly_absent
 from .engine_sums import EnginePairs, Keys, with_units
 from .experiment import Experiment, Wanted, complete_units, copied_columns, describe, no_rows
 from .frames import collect, numbered, numbers, open_frame
@@ -89,7 +90,7 @@ def read_engine(
         tally = count(0, design=design, keys=keys)
     by_cell = {name: _by_cell(tally, name, design) for name in ("pairs", "usable", "nonzero")}
     remaining = int((by_cell["usable"] + zeros * (design.cell_sizes - by_cell["pairs"])).sum())
-    sparse = zeros and 2 * listed <= design.pairs
+    sparse = zeros and mostly_absent(design, listed)
     origins = {
         alias: 0.0 if sparse else _typical(tally, f"min_{alias}") for alias in stored.values()
     }

@@ -11,7 +11,7 @@ import numpy as np
 from ..design import Design
 from ..linalg import Array
 from ..sums import Column, Sums, Variable, cross_products, typical, weigh
-from .absent import absent_constant, absent_sums
+from .absent import absent_constant, absent_sums, mostly_absent
 from .placement import cell_key
 
 
@@ -60,7 +60,7 @@ class Log:
     holes: Listing
 
     def origin(self, variable: int) -> float:
-        if self.zeros and 2 * len(self.listed.key) <= self.design.pairs:
+        if self.zeros and mostly_absent(self.design, len(self.listed.key)):
             return self.variables[variable].fill
         return typical(self.variables[variable].values)
 

@@ -35,13 +35,14 @@ class Table:
             raise DesignError(f"{self.what} has several columns named {name!r}. Keep one.")
         return self.read(name)
 
+    def check_has(self, name: str, advice: str = "") -> None:
+        """Refuse a table that lacks a column."""
+        if name not in self:
+            raise DesignError(unknown(f"column in {self.what}:", name, self.names) + advice)
+
     def require(self, name: str, argument: str) -> None:
         """Refuse a table that lacks the column that `argument` names."""
-        if name not in self:
-            raise DesignError(
-                f"{unknown(f'column in {self.what}:', name, self.names)} Name the right one with "
-                f"{argument}=."
-            )
+        self.check_has(name, f" Name the right one with {argument}=.")
 
     def take(self, rows: Array | slice) -> Table:
         return replace(

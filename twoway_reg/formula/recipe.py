@@ -10,7 +10,7 @@ import numpy as np
 
 from ..data.tables import Table
 from ..data.values import find_labels, missing_rows, tidy
-from ..errors import DesignError, examples, unknown
+from ..errors import DesignError, examples
 from ..linalg import Array
 from .coding import Choice, Product
 from .evaluation import Evaluator
@@ -38,8 +38,7 @@ class Ingredient:
             )
         columns = {}
         for name in self.evaluator.factor.columns:
-            if name not in table:
-                raise DesignError(unknown(f"column in {table.what}:", name, table.names))
+            table.check_has(name)
             columns[name] = tidy(table[name])
             if missing_rows(name, columns[name]) is not None:
                 raise DesignError(f"The column {name!r} of {table.what} has missing values.")

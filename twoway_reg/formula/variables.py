@@ -51,9 +51,7 @@ class Workbench:
                 raise _not_on_an_engine(factor.code)
             plain = Evaluator(factor, {})
             stored_as = experiment.stored[factor.columns[0]]
-            return Evaluated(
-                "pair", Values(np.empty((0, 1))), plain, Values(np.zeros((1, 1))), stored_as
-            )
+            return Evaluated("pair", Values(np.empty((0, 1))), plain, stored_as=stored_as)
         index = experiment.index
         index = pd.RangeIndex(len(experiment.placement)) if index is None else index
         columns = {

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..covariance.optimized import Family
-from ..design import CELLS, EFFECT_WEIGHTS, EFFECTS, SIDES
+from ..design import CELLS, EFFECT_WEIGHTS, EFFECTS, SIDES, four_effects
 from ..errors import DesignError, check_choice, counted
 from ..linalg import Array
 from . import theory
@@ -126,7 +126,7 @@ class Population:
     def effects(self) -> pd.Series:
         """The four true effects."""
         means = (self._outcomes - self._outcomes[-1]).mean(axis=(1, 2))
-        return pd.Series(EFFECT_WEIGHTS @ means, _effect_index(), name="truth")
+        return pd.Series(EFFECT_WEIGHTS @ means, four_effects(), name="truth")
 
     def sample(
         self,
@@ -213,7 +213,7 @@ class Population:
             theory.variance_targets(spread, weights, sizes, (family.t_buyer, family.t_seller))
             for weights in EFFECT_WEIGHTS.reshape(4, 2, 2)
         ]
-        return pd.DataFrame(rows, _effect_index())
+        return pd.DataFrame(rows, four_effects())
 
     def audit(
         self, *, buyer_fraction: float | None = None, seller_fraction: float | None = None
@@ -281,14 +281,10 @@ class Population:
         return theory.residuals(self._outcomes, self._covariate_grids(), adjustment, sizes)
 
 
-def _effect_index() -> pd.Index:
-    return pd.Index(EFFECTS, name="effect")
-
-
 def _labelled(cell_covariance: Array, of: str) -> pd.DataFrame:
     check_choice("value of of=", of, ("effects", "cell_means"))
     if of == "effects":
         matrix = EFFECT_WEIGHTS @ cell_covariance @ EFFECT_WEIGHTS.T
-        return pd.DataFrame(matrix, _effect_index(), _effect_index())
+        return pd.DataFrame(matrix, four_effects(), four_effects())
     cells = pd.MultiIndex.from_tuples(CELLS, names=["wb", "ws"])
     return pd.DataFrame(cell_covariance, cells, cells)
