@@ -1,5 +1,6 @@
 """Small tools that the tests share."""
 
+import itertools
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -54,6 +55,12 @@ def same_fit(actual, expected):
         close(actual.bse, expected.bse)
     both = np.outer(scale, scale)
     close(actual.cov_params() / both, expected.cov_params() / both, atol=1e-8)
+
+
+def every_assignment(units, treated):
+    """Each way to treat so many of the units, as a row of flags."""
+    chosen = itertools.combinations(range(units), treated)
+    return np.array([np.isin(range(units), some) for some in chosen])
 
 
 def marketplace(seed, buyers=26, sellers=21, density=0.3, arms=2):

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import every_assignment
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -34,12 +35,6 @@ def random_population(seed, shape=(12, 10)):
     fractions = generator.integers(2, np.array(shape) - 1) / shape
     split = {"buyer_fraction": fractions[0], "seller_fraction": fractions[1]}
     return Population(mixed[:4], covariates), split
-
-
-def arms(units, treated):
-    return [
-        np.isin(range(units), chosen) for chosen in itertools.combinations(range(units), treated)
-    ]
 
 
 def paper_scores(outcomes, e_buyer, e_seller):
@@ -76,7 +71,9 @@ def test_exact_covariance_is_that_over_every_assignment(treated):
     means = np.array(
         [
             [y[wb == p][:, ws == q].mean() for (p, q), y in population.outcomes.items()]
-            for wb, ws in itertools.product(arms(6, treated[0]), arms(5, treated[1]))
+            for wb, ws in itertools.product(
+                every_assignment(6, treated[0]), every_assignment(5, treated[1])
+            )
         ]
     )
     split = {"buyer_fraction": treated[0] / 6, "seller_fraction": treated[1] / 5}

@@ -6,6 +6,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import every_assignment
 from numpy.testing import assert_allclose
 from scipy import sparse
 
@@ -51,22 +52,17 @@ def method(request, monkeypatch):
     return request.param
 
 
-@pytest.mark.filterwarnings("ignore:.*rough guide")
 def test_standard_errors_are_those_over_every_assignment():
     y = outcomes("additive", (6, 5))
     table = power(as_grid(y), "y", buyer_fraction=[1 / 3, 0.5], seller_fraction=0.4)
     for treated, (_, planned) in zip((2, 3), table.groupby("buyer_fraction"), strict=True):
         estimates = []
-        for chosen in itertools.product(
-            itertools.combinations(range(6), treated), itertools.combinations(range(5), 2)
-        ):
-            wb, ws = np.isin(range(6), chosen[0]), np.isin(range(5), chosen[1])
+        for wb, ws in itertools.product(every_assignment(6, treated), every_assignment(5, 2)):
             y11, y10, y01, y00 = (y[b][:, s].mean() for b in (wb, ~wb) for s in (ws, ~ws))
             estimates.append([y11 - y00, y10 - y00, y01 - y00, y11 - y10 - y01 + y00])
         assert_allclose(planned.std_error, np.std(estimates, axis=0))
 
 
-@pytest.mark.filterwarnings("ignore::twoway_reg.InferenceWarning")
 def test_placebo_draws_equal_refined_fits():
     y = outcomes("sparse", (20, 15))
     y[:4], y[:, :2] = 0, 0

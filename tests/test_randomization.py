@@ -4,16 +4,11 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import LIN, SATURATED, close, fit, marketplace
+from helpers import LIN, SATURATED, close, every_assignment, fit, marketplace
 
 from twoway_reg import DesignError, TwoSidedOLS
 
 EFFECTS = ["total", "buyer_spillover", "seller_spillover", "interaction"]
-
-
-def assignments(units, treated):
-    chosen = itertools.combinations(range(units), treated)
-    return [np.isin(np.arange(units), some).astype(int) for some in chosen]
 
 
 @pytest.mark.parametrize("ties", [False, True])
@@ -25,7 +20,7 @@ def test_each_test_is_exact_under_its_null(effect, adjusted, ties):
     base = 0.1 * (base > 0) if ties else base
     covariates = {"x": x} if adjusted else None
     pvalues, statistics = [], []
-    for wb, ws in itertools.product(assignments(5, 2), assignments(4, 2)):
+    for wb, ws in itertools.product(1 * every_assignment(5, 2), 1 * every_assignment(4, 2)):
         others = {"buyer_spillover": ws, "seller_spillover": wb[:, None]}.get(effect, 0)
         y = base + 50 * (others * large[0] + bool(np.any(others)) * np.outer(wb, ws) * large[1])
         model = TwoSidedOLS.from_matrix(y, wb, ws, covariates, "fisher")

@@ -40,7 +40,6 @@ def fits(population, adjust, cov_type, draws, seed):
         yield model.fit(cov_type)
 
 
-@pytest.mark.filterwarnings("ignore::twoway_reg.InferenceWarning")
 @pytest.mark.parametrize("cov_type", ["twoway", "optimized", "refined"])
 @pytest.mark.parametrize("adjust", ["none", "fisher", "lin", "decomposed_fisher", "decomposed_lin"])
 def test_draws_equal_a_users_fits(adjust, cov_type):
