@@ -3,5 +3,5 @@
 from twoway_reg import TwoSidedOLS, gaussian_population
 
 data = gaussian_population(seed=0).sample(seed=1)
-results = TwoSidedOLS.from_formula("y ~ C(wb)*C(ws) + x1", data).fit()
+results = TwoSidedOLS.from_formula("y ~ C(wb)*C(ws) + x1", data).fit("guarded")
 print(results.summary())

@@ -11,11 +11,11 @@ import patsy
 
 from twoway_reg import InferenceWarning, TwoSidedOLS
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parent / "reference"
 SATURATED = "y ~ C(wb)*C(ws)"
 FISHER = "y ~ C(wb)*C(ws) + x + age"
 LIN = "y ~ C(wb)*C(ws)*(x + age)"
-COV_TYPES = ["twoway", "optimized", "refined", "family", "liu", "sudijono", "masoero"]
+COV_TYPES = ["twoway", "optimized", "refined", "family", "liu", "sudijono", "masoero", "guarded"]
 
 
 @contextmanager
@@ -99,3 +99,38 @@ def as_events(log, seed=0):
     share = np.random.default_rng(seed).random(len(log))
     parts = [log.assign(y=log["y"] * part, x=log["x"] * part) for part in (share, 1 - share)]
     return pd.concat(parts).sample(frac=1, random_state=seed).reset_index(drop=True)
+
+
+def reference_grid():
+    """The simulated 30 x 24 experiment, with a skewed outcome, strata and clusters."""
+    return pd.read_csv(DATA / "grid.csv").merge(pd.read_csv(DATA / "more_columns.csv"))
+
+
+def designed(seed, buyers=48, sellers=36, density=0.4):
+    """A `marketplace` whose rosters have two cities, strata within them, and uneven clusters.
+
+    The strata have unequal treated shares. Keep ``bcity == scity`` to use the cities as blocks.
+    """
+    rng = np.random.default_rng(seed)
+    _, _, rosters = marketplace(seed, buyers, sellers)
+    for roster, letter, arm in zip(rosters.values(), "bs", ("wb", "ws"), strict=True):
+        cluster = rng.permutation(np.r_[np.arange(24), rng.integers(24, size=len(roster) - 24)])
+        stratum = cluster % 4
+        roster[f"{letter}cluster"], roster[f"{letter}stratum"] = cluster, stratum
+        roster[f"{letter}city"] = np.array(["Oslo", "Lima"])[stratum % 2]
+        roster[arm] = (cluster // 4 < np.array([2, 3, 4, 3])[stratum]).astype(int)
+    grid = rosters["buyers"].merge(rosters["sellers"], how="cross")
+    active = rng.random(len(grid)) < density
+    grid["x"] = rng.exponential(size=len(grid)) * active
+    level = 1 + grid["wb"] * grid["ws"] + grid["bstratum"] * grid["sstratum"] / 3 + grid["x"]
+    level += rng.exponential(size=24)[grid["bcluster"]] + grid["size"] / 2
+    grid["y"] = level * rng.exponential(size=len(grid)) * active
+    return grid, rosters
+
+
+def caught(call):
+    """What a call returns, and the text of its InferenceWarnings."""
+    with warnings.catch_warnings(record=True) as records:
+        warnings.simplefilter("always")
+        value = call()
+    return value, " ".join(str(r.message) for r in records if r.category is InferenceWarning)

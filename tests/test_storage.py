@@ -7,7 +7,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COV_TYPES, DATA, LIN, close, fit, marketplace, same_fit
+from helpers import COV_TYPES, DATA, LIN, close, fit, marketplace, reference_grid, same_fit
 
 from twoway_reg import DesignError, TwoSidedOLSResults
 
@@ -56,6 +56,18 @@ def test_the_state_is_plain_data(grid):
     close(loaded.predict(grid), results.fittedvalues)
 
 
+@pytest.mark.parametrize("kind", ["ranges", "dates"])
+def test_labels_of_subgroups_and_strata_keep_their_type(grid, kind):
+    labels = {
+        "ranges": pd.qcut(grid["buyer"], 2),
+        "dates": pd.to_datetime(grid["buyer"] % 2, unit="D").dt.date,
+    }[kind]
+    results = fit("y ~ wb*ws", grid.assign(g=labels), subgroups="g", buyer_strata="g")
+    loaded, fractions = pickle.loads(pickle.dumps(results)), dict.fromkeys(labels, 0.5)
+    assert list(loaded.effects(by="g").index) == list(results.effects(by="g").index)
+    close(loaded.sample_ratio(fractions), results.sample_ratio(fractions))
+
+
 def test_a_file_of_version_1_still_opens(grid):
     loaded = TwoSidedOLSResults.load(DATA / "saved_v1.pickle")
     expected = pd.read_csv(DATA / "variances.csv").query("decompose and formula == @LIN")
@@ -63,6 +75,16 @@ def test_a_file_of_version_1_still_opens(grid):
     close(loaded.effects()["std_error"] ** 2, expected["refined"])
     close(loaded.compare_variances()["twoway"] ** 2, expected["twoway"])
     close(loaded.predict(grid), fit(LIN, grid, decompose=True).fittedvalues)
+
+
+def test_a_file_of_version_2_still_opens():
+    loaded, grid = TwoSidedOLSResults.load(DATA / "saved_v2.pickle"), reference_grid()
+    keywords = {"buyer_strata": "bstratum", "seller_clusters": "scluster", "subgroups": "bstratum"}
+    fresh = fit("y ~ C(wb)*C(ws) + x", grid, "guarded", **keywords)
+    same_fit(loaded, fresh)
+    close(loaded.compare_variances(), fresh.compare_variances())
+    close(loaded.effects(by="bstratum"), fresh.effects(by="bstratum"))
+    close(loaded.predict(grid), fresh.fittedvalues)
 
 
 def test_a_newer_version_is_refused(grid):

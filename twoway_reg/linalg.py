@@ -12,6 +12,10 @@ Array = NDArray[Any]
 
 #: A column is redundant when the earlier ones leave less than this share of its sum of squares.
 COLLINEAR = 1e-10
+#: A sum is round-off when it is less than this share of the terms that made it.
+ROUND_OFF = 1e-12
+#: The same for a variance, where a true value can be that small beside its terms.
+VARIANCE_ROUND_OFF = 1e-14
 
 
 def unit_scale(diagonal: Array) -> Array:
@@ -53,33 +57,41 @@ def square_roots(matrix: Array) -> tuple[Array, Array]:
     """
     scale = unit_scale(matrix.diagonal())[:, None]
     values, vectors = np.linalg.eigh(matrix * scale * scale.T)
-    keep = values > 1e-12 * max(values.max(initial=0.0), 1.0)
+    keep = values > ROUND_OFF * max(values.max(initial=0.0), 1.0)
     roots, vectors = np.sqrt(values[keep]), vectors[:, keep]
     return vectors * roots * matrix.diagonal()[:, None] * scale, vectors / roots * scale
+
+
+def positive_part(larger: Array, smaller: Array) -> Array:
+    """The positive part of ``larger - smaller``, in the basis that diagonalizes both."""
+    root, whitener = square_roots(larger + smaller)
+    values, vectors = np.linalg.eigh(whitener.T @ (larger - smaller) @ whitener)
+    basis = root @ vectors
+    return (basis * np.maximum(values, 0.0)) @ basis.T
 
 
 def quadratic_forms(rows: Array, matrix: Array) -> Array:
     """Compute ``row @ matrix @ row`` for each row, as exactly 0 where only round-off is left."""
     values = ((rows @ matrix) * rows).sum(axis=1)
     gross = ((np.abs(rows) @ np.abs(matrix)) * np.abs(rows)).sum(axis=1)
-    return np.where(np.abs(values) > 1e-14 * gross, values, 0.0)
+    return np.where(np.abs(values) > VARIANCE_ROUND_OFF * gross, values, 0.0)
 
 
 def snapped_product(left: Array, right: Array) -> Array:
     """Multiply two matrices, setting the entries that cancel to exactly 0."""
     product = left @ right
-    return np.where(np.abs(product) > 1e-12 * (np.abs(left) @ np.abs(right)), product, 0.0)
+    return np.where(np.abs(product) > ROUND_OFF * (np.abs(left) @ np.abs(right)), product, 0.0)
 
 
 def snap(rows: Array) -> Array:
     """Set to 0 the entries that are round-off beside the largest in their row."""
     size = np.abs(rows)
-    return np.where(size > 1e-12 * size.max(axis=-1, keepdims=True), rows, 0.0)
+    return np.where(size > ROUND_OFF * size.max(axis=-1, keepdims=True), rows, 0.0)
 
 
 def ratio(numerator: Any, denominator: Any) -> Array:
     """Divide quietly, with 0 / 0 as 0."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(
-            (numerator == 0) & (denominator == 0), 0.0, np.divide(numerator, denominator)
-        )
+        quotient = np.asarray(np.divide(numerator, denominator))
+    np.copyto(quotient, 0.0, where=(numerator == 0) & (denominator == 0))
+    return quotient

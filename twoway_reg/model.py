@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,24 +11,25 @@ import pandas as pd
 import patsy
 from statsmodels.regression.linear_model import OLS
 
-from . import refusals, storage
-from .analysis import Analysis, Rows, analyse
-from .covariance import keywords_of, make_estimator
-from .covariance.base import VarianceEstimator
+from . import storage
+from .compat import refusals
+from .compat.labels import Labels
+from .compat.prediction import KeptRows, as_regressors
+from .covariance import make_estimator
+from .covariance.custom import VarianceEstimator
 from .data.matrix import matrix_tables
 from .data.options import Options
-from .errors import DesignError, UnavailableError, check_choice, check_keywords, plain
-from .formula.parsing import quoted
-from .inference import Inference
-from .labels import Labels
+from .data.reading import open_source
+from .errors import DesignError, check_keywords, warn
+from .formula.parsing import adjusted, caller_scope, quoted
+from .inference.estimates import Inference
 from .linalg import Array
-from .prediction import Points, as_regressors, check_size, fitted_points
-from .regression import Regression
+from .pipeline.analysis import Analysis, Fitted, analyse
+from .pipeline.reading import Rows, read
 from .results import TwoSidedOLSResults, TwoSidedOLSResultsWrapper
 
 _ON_AN_ENGINE = "the data stay in their engine. Collect them into memory, and fit again."
 _LOADED = "a saved result keeps only sums. Fit again from the data."
-_REMOVED = "remove_data() has removed them. Fit again from the data."
 
 
 class TwoSidedOLS(OLS):
@@ -47,8 +47,7 @@ class TwoSidedOLS(OLS):
     k_constant = 1
     weights = 1.0
     _analysis: Analysis
-    _kept: Rows | str
-    _regression: Regression
+    _kept: KeptRows
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise DesignError(
@@ -76,6 +75,13 @@ class TwoSidedOLS(OLS):
         duplicates: str = "raise",
         missing: str = "raise",
         eval_env: int | patsy.EvalEnvironment = 0,
+        buyer_strata: str | Sequence[str] | None = None,
+        seller_strata: str | Sequence[str] | None = None,
+        buyer_clusters: str | Sequence[str] | None = None,
+        seller_clusters: str | Sequence[str] | None = None,
+        blocks: str | Sequence[str] | None = None,
+        history: Any = None,
+        subgroups: str | Sequence[str] = (),
         **unknown: Any,
     ) -> TwoSidedOLS:
         """Make a model from a patsy formula and a table with a row for each buyer-seller pair.
@@ -86,8 +92,8 @@ class TwoSidedOLS(OLS):
             Such as ``"y ~ C(wb)*C(ws)"``. Add ``+ x`` for Fisher's adjustment, or ``* x`` for
             Lin's. Covariates are centred for you. A formula runs code, so it must be trusted.
         data : table
-            A pandas, Polars or Arrow table; or a Polars lazy frame, a DuckDB relation or a PySpark
-            DataFrame, which stays in its engine.
+            A pandas, Polars or Arrow table; or a Polars lazy frame, a DuckDB relation, a PySpark
+            DataFrame or an Ibis table, which stays in its engine.
         subset : array_like, optional
             A boolean mask or index labels: the rows to use.
         buyer_id, seller_id : str
@@ -113,6 +119,20 @@ class TwoSidedOLS(OLS):
             "drop" excludes the pairs with a missing outcome or covariate.
         eval_env : int or patsy.EvalEnvironment
             Where the formula finds its functions: so many frames above the caller, or -1 for none.
+        buyer_strata, seller_strata : str or list of str, optional
+            The side was randomized within these groups, perhaps at different fractions. Each names
+            a column of `data` or of a roster, and a list means the columns' combinations.
+        buyer_clusters, seller_clusters : str or list of str, optional
+            Whole groups were assigned together. Clusters may lie within strata.
+        blocks : str or list of str, optional
+            Separate markets. Pairs exist only within a block, and both sides were randomized
+            within it. A unit is its block and its id, so ids may repeat across blocks.
+        history : table, optional
+            A table like `data` from before the assignment (CUPED). Its outcome adds the covariates
+            ``history[buyer]``, ``history[seller]`` and ``history[pair]``, with one slope each.
+        subgroups : str or list of str
+            Columns that describe a buyer or a seller and were fixed before assignment, for
+            ``effects(by=...)`` and ``subgroup_test``.
 
         Raises
         ------
@@ -120,16 +140,7 @@ class TwoSidedOLS(OLS):
             If the input cannot be analysed.
         """
         _check_keywords(cls.from_formula, unknown)
-        if isinstance(eval_env, numbers.Integral):
-            scope = (
-                {}
-                if eval_env < 0
-                else patsy.EvalEnvironment.capture(eval_env, reference=1).namespace
-            )
-        elif isinstance(eval_env, patsy.EvalEnvironment | Mapping):
-            scope = getattr(eval_env, "namespace", eval_env)
-        else:
-            raise DesignError(f"eval_env must be a number or an EvalEnvironment, not {eval_env!r}.")
+        scope = caller_scope(eval_env)
         options = Options(
             buyer_id=buyer_id,
             seller_id=seller_id,
@@ -142,9 +153,16 @@ class TwoSidedOLS(OLS):
             pair_covariates=pair_covariates,
             duplicates=duplicates,
             missing=missing,
+            buyer_strata=buyer_strata,
+            seller_strata=seller_strata,
+            buyer_clusters=buyer_clusters,
+            seller_clusters=seller_clusters,
+            blocks=blocks,
+            history=history,
+            subgroups=subgroups,
         )
-        analysis, rows = analyse(formula, data, subset, options, decompose, scope)
-        return cls._of(analysis, rows or _ON_AN_ENGINE)
+        reading = read(formula, open_source(data, subset, options), scope)
+        return cls._of(analyse(formula, reading, decompose), reading.rows or _ON_AN_ENGINE)
 
     @classmethod
     def from_matrix(
@@ -180,20 +198,17 @@ class TwoSidedOLS(OLS):
         The parameters are named as for ``"y ~ C(wb)*C(ws)"``.
         """
         _check_keywords(cls.from_matrix, unknown)
-        check_choice("value of adjust=", adjust, ("lin", "fisher"))
         if not isinstance(covariates, Mapping | None):
             raise DesignError("covariates must map each name to a matrix, as in {'x': x}.")
-        data, keywords = matrix_tables(
+        data, keywords, doubts = matrix_tables(
             outcomes, (buyer_treatment, seller_treatment), covariates or {}
         )
-        formula = "y ~ C(wb)*C(ws)"
-        if covariates:
-            terms = " + ".join(map(quoted, covariates))
-            formula += f"*({terms})" if adjust == "lin" else f" + {terms}"
+        formula = "y ~ " + adjusted(("wb", "ws"), [*map(quoted, covariates or {})], adjust)
         options = Options(control=control, missing=missing, **keywords)
-        analysis, rows = analyse(formula, data, None, options, decompose, {})
-        assert rows is not None
-        return cls._of(analysis, replace(rows, index=None))
+        reading = read(formula, open_source(data, None, options), {})
+        reading = replace(reading, warnings=[*doubts, *reading.warnings])
+        assert reading.rows is not None
+        return cls._of(analyse(formula, reading, decompose), replace(reading.rows, index=None))
 
     def fit(
         self,
@@ -207,15 +222,15 @@ class TwoSidedOLS(OLS):
         Parameters
         ----------
         cov_type : str or VarianceEstimator
-            "optimized", "refined", "twoway", "family", "liu", "sudijono", "masoero", or your own.
-            The default is the paper's. "refined" holds up best with small arms, sparse outcomes
-            and fitted slopes.
+            The default is the paper's "optimized". We recommend "guarded", which holds up with
+            small arms, fitted slopes, and sparse or skewed outcomes. The others are "refined",
+            "twoway", "between_blocks", "family", "liu", "sudijono", "masoero", and your own.
         cov_kwds : dict, optional
             ``intersection`` and ``use_correction`` for "twoway", ``score`` for "optimized", and
             ``t_buyer`` and ``t_seller`` for "family".
         use_t : bool, optional
             Whether the reference is t, with min(I, J) - 1 degrees of freedom, or normal. By default
-            it is normal, except that "refined" uses t with its own degrees of freedom.
+            it is normal, but "guarded", "refined" and "between_blocks" use t with their own.
 
         Returns
         -------
@@ -229,7 +244,7 @@ class TwoSidedOLS(OLS):
         """
         _check_keywords(self.fit, unknown)
         results = self._results(cov_type, cov_kwds, use_t)
-        results._warn()
+        warn(results.fitted.warnings())
         return results
 
     def predict(self, params: Any, exog: Any = None) -> Array:
@@ -241,13 +256,16 @@ class TwoSidedOLS(OLS):
     @property
     def endog(self) -> Array:
         """The outcome on every pair, written out when asked for."""
-        rows = self._rows("endog", write=True)
-        return rows.pairs.values_at(-1, rows.position())
+        rows, fit = self._kept.get("endog", write=True), self._analysis.regression.fit
+        return rows.pairs.values_at(fit.columns[fit.outcome].variable, rows.position())
 
     @property
     def exog(self) -> Array:
         """The design matrix, with centred covariates, written out when asked for."""
-        return self._points("exog").regressors(self._regression.layout.coding)
+        refusals.check_caller()
+        return self._kept.points(self._analysis, "exog").regressors(
+            self._analysis.regression.layout.coding
+        )
 
     wendog, wexog = endog, exog
 
@@ -263,8 +281,8 @@ class TwoSidedOLS(OLS):
     @property
     def normalized_cov_params(self) -> Array:
         """The inverse of ``exog.T @ exog``."""
-        change = self._regression.layout.to_params
-        return change @ self._regression.fit.bread @ change.T
+        change = self._analysis.regression.layout.to_params
+        return change @ self._analysis.regression.fit.bread @ change.T
 
     def initialize(self) -> None:
         """Do nothing: the model is ready once it is made."""
@@ -283,8 +301,7 @@ class TwoSidedOLS(OLS):
     def _of(cls, analysis: Analysis, rows: Rows | str) -> TwoSidedOLS:
         """Make a model from its analysis, and its rows or the reason why there are none."""
         model = cls.__new__(cls)
-        model._analysis, model._kept = analysis, rows
-        model._regression = regression = analysis.reduction.regression
+        model._analysis, model._kept, regression = analysis, KeptRows(rows), analysis.regression
         model.formula, model.nobs = analysis.formula, regression.nobs
         model.rank = len(regression.layout.regressors)
         return model
@@ -292,54 +309,34 @@ class TwoSidedOLS(OLS):
     @property
     def data(self) -> Labels:
         """The labels that statsmodels puts on output."""
-        names = self._regression.layout.names
+        names = self._analysis.regression.layout.names
         return Labels(self.formula, self._analysis.outcome, names, self._row_labels)
 
     def _row_labels(self) -> pd.Index:
-        return self._rows("row_labels", write=True).labels()
+        return self._kept.get("row_labels", write=True).labels()
 
     def _results(self, cov_type: Any, cov_kwds: Any, use_t: Any) -> TwoSidedOLSResultsWrapper:
-        inference = Inference(self._regression, make_estimator(cov_type, cov_kwds), use_t)
-        return TwoSidedOLSResultsWrapper(TwoSidedOLSResults(self, inference))
-
-    def _rows(self, what: str, write: bool = False) -> Rows:
-        """The pairs, for `what`. With `write`, a value for each of them must fit in memory."""
-        if isinstance(self._kept, str):
-            raise UnavailableError(f"{what} needs the pairs themselves, but {self._kept}")
-        if write:
-            check_size(len(self._kept.placement), 1, f"Writing out {what}")
-        return self._kept
-
-    def _points(self, what: str) -> Points:
-        return fitted_points(self._analysis, self._rows(what, write=True))
-
-    def _remove_data(self) -> None:
-        self._kept = self._kept if isinstance(self._kept, str) else _REMOVED
-
-    def _saved(self, inference: Inference | None = None) -> tuple[Any, ...]:
-        state = storage.pack(self._analysis)
-        if inference is not None:
-            keywords = keywords_of(inference.estimator)
-            state["fit"] = {
-                "cov_type": inference.estimator if keywords is None else inference.estimator.name,
-                "cov_kwds": {key: plain(value) for key, value in (keywords or {}).items()},
-                "use_t": plain(inference.use_t),
-            }
-        return _restore, (state,)
+        inference = Inference(self._analysis.regression, make_estimator(cov_type, cov_kwds), use_t)
+        fitted = Fitted(self._analysis, inference)
+        return TwoSidedOLSResultsWrapper(TwoSidedOLSResults(self, fitted, self._kept))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._saved()
+        state = storage.header(self._analysis.regression.design) | storage.pack(self._analysis)
+        return _restore, (state,)
 
     def __copy__(self) -> TwoSidedOLS:
-        return self._of(self._analysis, self._kept)
+        return self._of(self._analysis, self._kept.rows)
 
     def __deepcopy__(self, memo: Any) -> TwoSidedOLS:
-        return self.__copy__()
+        model = self.__copy__()
+        model._kept = memo.setdefault(id(self._kept), model._kept)
+        return model
 
 
 def _restore(state: storage.State) -> Any:
     """Rebuild a saved model or result. Saved files name this function, so its name is fixed."""
-    model = TwoSidedOLS._of(storage.unpack(state), _LOADED)
+    state, design = storage.opened(state)
+    model = TwoSidedOLS._of(storage.unpack(design, state), _LOADED)
     return model._results(**state["fit"]) if "fit" in state else model
 
 

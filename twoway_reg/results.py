@@ -3,32 +3,32 @@
 from __future__ import annotations
 
 import copy
-import os
-import pickle
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import populate_wrapper
-from statsmodels.regression.linear_model import OLSResults, RegressionResultsWrapper
+from statsmodels.regression.linear_model import OLS, OLSResults, RegressionResultsWrapper
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
-from . import diagnostics, hypotheses, prediction, refusals
-from .covariance import keywords_of
-from .covariance.base import VarianceEstimator
-from .errors import DesignError, UnavailableError, check_choice, check_keywords, warn
-from .inference import Estimates, Inference, WaldTest, worded
+from . import storage
+from .compat import hypotheses, prediction, refusals
+from .covariance import arguments_of
+from .covariance.custom import VarianceEstimator
+from .errors import DesignError, UnavailableError, check_keywords, warn
+from .inference import diagnostics, subgroups
+from .inference.doubts import worded
+from .inference.effects import Scale, cell_means
+from .inference.estimates import Estimates, Inference, WaldTest
+from .inference.randomization import RandomizationResult, randomization_test
+from .inference.sample_ratio import sample_ratio
 from .linalg import Array
-from .randomization import RandomizationResult, randomization_test
+from .pipeline.analysis import Fitted
 from .reporting import plots
 from .reporting.render import FramesSummary, TablesSummary
 from .reporting.summary import summarize
-
-if TYPE_CHECKING:
-    from .model import TwoSidedOLS
 
 
 class TwoSidedOLSResults(OLSResults):
@@ -39,23 +39,32 @@ class TwoSidedOLSResults(OLSResults):
     normal reference.
 
     ``bse`` and every test of one contrast use that contrast's own variance. Except under
-    ``cov_type="twoway"``, this is not the diagonal of ``cov_params()``.
+    ``twoway`` and ``between_blocks``, this is not the diagonal of ``cov_params()``.
     """
 
     k_constant = 1
 
-    def __init__(self, model: TwoSidedOLS, inference: Inference) -> None:
+    def __init__(self, model: OLS, fitted: Fitted, kept: prediction.KeptRows) -> None:
         self.model = model
         self.df_model, self.df_resid = model.df_model, model.df_resid
-        self.df_resid_inference = inference.regression.cluster_df
-        self._inference = inference
-        self._regression = inference.regression
-        self._design = inference.regression.design
+        self.df_resid_inference = fitted.inference.regression.cluster_df
+        #: The state that the package's own reports read. It is not part of the public interface.
+        self.fitted = fitted
+        self._analysis, self._kept = fitted.analysis, kept
+        self._regression = fitted.inference.regression
+        self._design = self._regression.design
         self._cache: dict[str, Any] = {}
 
     # The experiment
 
-    def effects(self, alpha: float = 0.05, relative: bool = False) -> pd.DataFrame:
+    def effects(
+        self,
+        alpha: float = 0.05,
+        relative: bool = False,
+        *,
+        by: str | None = None,
+        per: str = "pair",
+    ) -> pd.DataFrame:
         """The total effect, the buyer and seller spillovers, and the interaction.
 
         Parameters
@@ -63,25 +72,63 @@ class TwoSidedOLSResults(OLSResults):
         alpha : float
             The intervals cover with probability ``1 - alpha``.
         relative : bool
-            Divide by the control cell's mean, by the delta method.
+            Divide by the absolute value of the control cell's mean, by the delta method.
+        by : str, optional
+            One of the model's ``subgroups``: give the effects within each of its levels.
+        per : {"pair", "buyer", "seller", "market"}
+            Multiply by the number of pairs per buyer, per seller, or in all. A relative effect is
+            the same on every scale.
 
         Returns
         -------
         DataFrame
             With more than two arms, the four effects for each pair of treated levels.
         """
-        check_choice("value of relative=", relative, (True, False))
-        inference = self._inference
-        found = diagnostics.relative_effects(inference) if relative else inference.effects
-        return _doubted(found).frame(self._design.effect_index, alpha)
+        return self.fitted.effects(Scale(relative, per), by, alpha).shown()
+
+    def subgroup_test(self, by: str) -> pd.DataFrame:
+        """Test that each effect is the same at every level of one of the model's ``subgroups``.
+
+        ``guarded``, ``refined`` and ``between_blocks`` have their own tests. Every other
+        ``cov_type`` uses the matrix of the joint tests of ``optimized``.
+
+        Returns
+        -------
+        DataFrame
+            A row per effect, with ``statistic``, ``df_num``, ``df_denom`` and ``p_value``. The
+            statistic is F, or chi-squared where ``df_denom`` is infinite.
+        """
+        split = subgroups.find(self._analysis.splits, by)
+        return subgroups.subgroup_test(split, self._inference).shown()
+
+    def sample_ratio(self, buyer_fraction: Any = 0.5, seller_fraction: Any = 0.5) -> pd.DataFrame:
+        """Test that the arms have the sizes intended (a sample ratio mismatch, or SRM, check).
+
+        Parameters
+        ----------
+        buyer_fraction, seller_fraction : float or mapping
+            The share that was meant to be treated; or a mapping from each stratum to its share;
+            or, with more arms, from each arm to its share.
+
+        Returns
+        -------
+        DataFrame
+            A row per side, which counts clusters where there are any. ``p_value`` is from the
+            exact binomial test or, with a mapping, Pearson's. One under 0.001 raises a warning.
+        """
+        return sample_ratio(self._design, (buyer_fraction, seller_fraction)).shown()
+
+    def cov_effects(self) -> pd.DataFrame:
+        """The covariance matrix that joint tests of the effects use.
+
+        Under ``guarded`` and ``refined`` the matrix depends on the test. This one is that of the
+        total and the two spillovers, from which the interaction's row follows.
+        """
+        return diagnostics.effects_covariance(self._inference).shown()
 
     def cell_means(self, alpha: float = 0.05) -> pd.DataFrame:
         """The adjusted mean of each cell, from the last level to the control on each side."""
-        cells = self._design.cells
-        names = [self._design.cell_name(cell) for cell in range(len(cells))]
-        columns = [side.treatment_column for side in self._design.sides]
-        index = pd.MultiIndex.from_tuples(cells, names=columns)
-        return self._contrasts(np.eye(len(cells)), names).frame(index, alpha)
+        return _doubted(cell_means(self._inference)).frame(self._design.cell_index, alpha)
 
     def contrast(self, weights: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Estimate any contrasts of the cell means, each on its own.
@@ -96,13 +143,12 @@ class TwoSidedOLSResults(OLSResults):
         """
         matrix = hypotheses.cell_contrasts(self._design, weights)
         names = [f"c{k}" for k in range(len(matrix))]
-        return self._contrasts(matrix, names).frame(pd.Index(names), alpha)
+        found = self._inference.estimates(self._regression.layout.cell_rows(matrix), names)
+        return _doubted(found).frame(pd.Index(names), alpha)
 
     def compare_variances(self) -> pd.DataFrame:
         """Standard errors: a row for each effect, a column for each estimator that applies."""
-        table, doubts = diagnostics.compare_variances(self._inference)
-        warn(worded(doubts))
-        return table
+        return diagnostics.compare_variances(self._inference).shown()
 
     def variance_components(self) -> pd.DataFrame:
         """How much of each effect's variance comes from buyers, sellers and pair noise.
@@ -113,9 +159,9 @@ class TwoSidedOLSResults(OLSResults):
 
     def balance(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each covariate's four contrasts between cells, tested under this fit's ``cov_type``."""
-        table, doubts = diagnostics.balance(self._inference, self.model._analysis.reduction, alpha)
-        warn(worded(doubts))
-        return table
+        rows = self._kept.rows
+        pairs = None if isinstance(rows, str) else rows.pairs
+        return diagnostics.balance(self._inference, pairs, alpha).shown()
 
     def randomization_test(
         self, effect: Any, draws: int = 1999, seed: int | None = None
@@ -134,8 +180,8 @@ class TwoSidedOLSResults(OLSResults):
         seed : int, optional
             Makes the draws reproducible.
         """
-        pairs = self.model._rows("randomization_test").pairs
-        return randomization_test(self.model._analysis.reduction, pairs, effect, draws, seed)
+        pairs = self._kept.get("randomization_test").pairs
+        return randomization_test(self._regression, pairs, effect, draws, seed)
 
     def plot_effects(
         self,
@@ -173,13 +219,17 @@ class TwoSidedOLSResults(OLSResults):
         title: str | None = None,
         alpha: float = 0.05,
         slim: bool = False,
+        *,
+        relative: bool = False,
     ) -> TablesSummary:
         """The design, the effects, the joint test, the coefficients, and notes.
 
-        The arguments are statsmodels'. ``slim=True`` leaves out the coefficients. The result
-        prints as text, and has ``as_html`` and ``as_latex``.
+        The arguments are statsmodels'. ``slim=True`` leaves out the coefficients, and
+        ``relative=True`` adds each effect as a percentage of the control mean. The result prints as
+        text, and has ``as_html`` and ``as_latex``.
         """
-        return summarize(self.model._analysis, self._inference, yname, xname, title, alpha, slim)
+        analysis, inference = self._analysis, self._inference
+        return summarize(analysis, inference, yname, xname, title, alpha, slim, relative=relative)
 
     def summary2(
         self,
@@ -190,7 +240,7 @@ class TwoSidedOLSResults(OLSResults):
         float_format: str | None = None,
     ) -> FramesSummary:
         """As `summary`, but its ``tables`` are DataFrames: design, coefficients and effects."""
-        analysis, inference = self.model._analysis, self._inference
+        analysis, inference = self._analysis, self._inference
         shown = summarize(analysis, inference, yname, xname, title, alpha, False, float_format)
         return FramesSummary(shown, self, xname, alpha)
 
@@ -216,7 +266,8 @@ class TwoSidedOLSResults(OLSResults):
         ----------
         r_matrix : str, array_like or tuple
             Text may use the names of effects and parameters, as in ``"total = 2"``. An array R, or
-            a tuple (R, q), refers to `params`.
+            a tuple (R, q), refers to `params`. Contrasts of the cell means are written as for
+            `contrast`, as in ``[{(1, 1): 1, (0, 0): -1}]``, and may take the place of R.
         cov_p : None
             Not supported: pass your own estimator as ``cov_type``.
         use_t : bool, optional
@@ -268,8 +319,7 @@ class TwoSidedOLSResults(OLSResults):
         As in statsmodels, only that term's coefficients count: for ``C(wb)`` in ``C(wb)*C(ws)``,
         the sellers are at their reference level.
         """
-        analysis = self.model._analysis
-        levels, rows = hypotheses.level_rows(analysis.reduction, analysis.recipe, term_name)
+        levels, rows = hypotheses.level_rows(self._regression, self._analysis.recipe, term_name)
         if factor_labels is not None and len(factor_labels) != len(levels):
             raise DesignError(f"factor_labels needs a label for each of {len(levels)} levels.")
         coding = (levels if factor_labels is None else factor_labels, rows)
@@ -301,7 +351,7 @@ class TwoSidedOLSResults(OLSResults):
     @property
     def cov_params_default(self) -> Array:
         change = self._regression.layout.to_params
-        return change @ self._inference.estimator._matrix(self._regression) @ change.T
+        return change @ self._inference.estimator.matrix(self._regression) @ change.T
 
     @property
     def normalized_cov_params(self) -> Array:
@@ -313,7 +363,7 @@ class TwoSidedOLSResults(OLSResults):
 
     @property
     def cov_kwds(self) -> dict[str, Any]:
-        return keywords_of(self._inference.estimator) or {}
+        return arguments_of(self._inference.estimator)[1]
 
     @property
     def use_t(self) -> bool:
@@ -321,7 +371,7 @@ class TwoSidedOLSResults(OLSResults):
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
-        self._inference = replace(self._inference, use_t=value)
+        self.fitted = replace(self.fitted, inference=replace(self._inference, use_t=value))
 
     # Fit. statsmodels derives ess, rsquared_adj and the mean squares from these.
 
@@ -331,6 +381,7 @@ class TwoSidedOLSResults(OLSResults):
 
     @property
     def ssr(self) -> float:
+        refusals.check_caller()
         return self._regression.ssr
 
     @property
@@ -373,12 +424,15 @@ class TwoSidedOLSResults(OLSResults):
 
     @property
     def fittedvalues(self) -> Array:
-        return self.model._points("fittedvalues").centred_fit() + self._regression.fit.mean
+        return (
+            self._kept.points(self._analysis, "fittedvalues").centred_fit()
+            + self._regression.fit.mean
+        )
 
     @property
     def resid(self) -> Array:
-        points = self.model._points("resid")
-        return points.column(-1) - points.centred_fit()
+        points = self._kept.points(self._analysis, "resid")
+        return points.column(self._regression.fit.outcome) - points.centred_fit()
 
     wresid = resid
 
@@ -402,7 +456,7 @@ class TwoSidedOLSResults(OLSResults):
             return self.fittedvalues
         if not transform:
             return self.model.predict(self.params, exog)
-        points, index = prediction.new_points(self.model._analysis, exog)
+        points, index = prediction.new_points(self._analysis, exog)
         return pd.Series(points.centred_fit() + self._regression.fit.mean, index=index)
 
     def get_prediction(
@@ -412,10 +466,10 @@ class TwoSidedOLSResults(OLSResults):
         check_keywords("keyword of get_prediction:", unknown, ("exog", "transform", "row_labels"))
         layout = self._regression.layout
         if exog is None:
-            rows = self.model._points("get_prediction").regressors(layout.basis)
+            rows = self._kept.points(self._analysis, "get_prediction").regressors(layout.basis)
             index = self.model.data.row_labels
         elif transform:
-            points, index = prediction.new_points(self.model._analysis, exog)
+            points, index = prediction.new_points(self._analysis, exog)
             rows = points.regressors(layout.basis)
         else:
             rows, index = prediction.as_regressors(exog, len(layout.names)) @ layout.to_params, None
@@ -426,32 +480,25 @@ class TwoSidedOLSResults(OLSResults):
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Pickle to a path or a binary file. The sums are saved, and never the pairs."""
-        try:
-            saved = pickle.dumps(self, protocol=4)
-        except (pickle.PicklingError, AttributeError, TypeError) as error:
-            raise DesignError(
-                f"The estimator {self.cov_type} cannot be saved: {error}. Define its class at the "
-                "top level of a module, or save get_robustcov_results('optimized')."
-            ) from None
-        if isinstance(fname, str | os.PathLike):
-            Path(fname).write_bytes(saved)
-        else:
-            fname.write(saved)
+        storage.save(self, self.cov_type, fname)
         if remove_data:
             self.remove_data()
 
     def remove_data(self) -> None:
         """Free the model's copy of the pairs. All inference still works."""
-        self.model._remove_data()
+        self._regression.settle()
+        self._kept.remove()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.model._saved(self._inference)
+        restore, (state,) = self.model.__reduce__()
+        return restore, (state | {"fit": storage.pack_fit(self._inference)},)
 
     def __copy__(self) -> TwoSidedOLSResults:
-        return type(self)(self.model, self._inference)
+        return type(self)(self.model, self.fitted, self._kept)
 
     def __deepcopy__(self, memo: Any) -> TwoSidedOLSResults:
-        return type(self)(copy.copy(self.model), self._inference)
+        kept = memo[id(self._kept)] = copy.copy(self._kept)
+        return type(self)(copy.deepcopy(self.model, memo), self.fitted, kept)
 
     HC0_se = refusals.attribute(refusals.ROBUST)
     HC1_se = refusals.attribute(refusals.ROBUST)
@@ -474,20 +521,14 @@ class TwoSidedOLSResults(OLSResults):
     outlier_test = refusals.method(refusals.INFLUENCE)
     initialize = refusals.method("a result cannot be given other parameters. Call model.fit().")
 
-    def _warn(self) -> None:
-        inference = self._inference
-        doubts = worded(inference.effects.doubts)
-        warn([*self.model._analysis.warnings, *inference.small_arms(), *doubts])
-
-    def _contrasts(self, weights: Array, names: list[str]) -> Estimates:
-        return _doubted(
-            self._inference.estimates(self._regression.layout.cell_rows(weights), names)
-        )
+    @property
+    def _inference(self) -> Inference:
+        return self.fitted.inference
 
     def _with_reference(self, use_t: bool | None, **unsupported: None) -> Inference:
-        for name in (name for name, value in unsupported.items() if value is not None):
+        if given := [name for name, value in unsupported.items() if value is not None]:
             raise DesignError(
-                f"{name}= is not supported: the variance and its degrees of freedom come from "
+                f"{given[0]}= is not supported: the variance and its degrees of freedom come from "
                 "cov_type. For another variance, pass your own VarianceEstimator to fit."
             )
         return self._inference if use_t is None else replace(self._inference, use_t=use_t)
@@ -525,7 +566,7 @@ class TwoSidedOLSResultsWrapper(RegressionResultsWrapper):
         return type(self)(copy.copy(self._results))
 
     def __deepcopy__(self, memo: Any) -> TwoSidedOLSResultsWrapper:
-        return type(self)(copy.deepcopy(self._results))
+        return type(self)(copy.deepcopy(self._results, memo))
 
 
 populate_wrapper(TwoSidedOLSResultsWrapper, TwoSidedOLSResults)

@@ -7,23 +7,27 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..errors import DesignError, check_keywords, unknown
-from .base import VarianceEstimator
+from .base import Estimator
+from .blocks import BetweenBlocks
 from .cellwise import Masoero, Sudijono
+from .custom import Custom, VarianceEstimator
+from .guarded import Guarded
 from .optimized import Family, Liu, Optimized
 from .refined import Refined
 from .twoway import TwoWay
 
 ESTIMATORS: dict[str, Any] = {
-    cls.name: cls for cls in (TwoWay, Optimized, Refined, Family, Liu, Sudijono, Masoero)
+    cls.name: cls
+    for cls in (TwoWay, Optimized, Refined, Family, Liu, Sudijono, Masoero, Guarded, BetweenBlocks)
 }
 
 
-def make_estimator(cov_type: Any, cov_kwds: Mapping[str, Any] | None = None) -> VarianceEstimator:
+def make_estimator(cov_type: Any, cov_kwds: Mapping[str, Any] | None = None) -> Estimator:
     """Turn a ``cov_type`` and its ``cov_kwds`` into an estimator."""
     if isinstance(cov_type, VarianceEstimator):
         if cov_kwds:
             raise DesignError("cov_kwds go with a named cov_type. Pass them to your estimator.")
-        return cov_type
+        return Custom(cov_type)
     if not isinstance(cov_type, str) or cov_type not in ESTIMATORS:
         raise DesignError(
             f"{unknown('cov_type', cov_type, ESTIMATORS)} An instance of your own subclass of "
@@ -37,6 +41,8 @@ def make_estimator(cov_type: Any, cov_kwds: Mapping[str, Any] | None = None) -> 
     return cls(**(cov_kwds or {}))
 
 
-def keywords_of(estimator: Any) -> dict[str, Any] | None:
-    """The ``cov_kwds`` that remake a named estimator; None for a user's own."""
-    return dataclasses.asdict(estimator) if type(estimator) in ESTIMATORS.values() else None
+def arguments_of(estimator: Any) -> tuple[str | VarianceEstimator, dict[str, Any]]:
+    """The ``cov_type`` and ``cov_kwds`` that remake an estimator."""
+    if isinstance(estimator, Custom):
+        return estimator.own, {}
+    return estimator.name, dataclasses.asdict(estimator)

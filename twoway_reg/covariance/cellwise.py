@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from ..linalg import Array
-from ..regression import Regression
-from .base import Contrast, VarianceEstimator, arm_variances, require_complete
-from .optimized import MATRIX_NOTE
+from ..regression.fitted import Regression
+from .base import MATRIX_NOTE, Estimator, Variance, require_papers_setting
 
 
 def cell_variances(variances: Sequence[Array], sizes: Sequence[Array]) -> Array:
@@ -31,20 +31,26 @@ def masoero_variance(weights: Array, cells: Array) -> float:
 
 def _estimated_cells(regression: Regression) -> Array:
     variances = [
-        arm_variances(margin.residuals[0], margin.side.sizes).T
-        / margin.own_arm_first(regression.counts) ** 2
-        for margin in regression.margins
+        sums.side.scheme.variances(sums.residuals)[:, 0].T
+        / sums.own_arm_first(regression.counts) ** 2
+        for sums in regression.sides
     ]
     return cell_variances(variances, [side.sizes for side in regression.design.sides])
 
 
-class _Cellwise(VarianceEstimator):
-    def _check(self, regression: Regression) -> None:
-        require_complete(self.name, regression)
+class _Cellwise(Estimator):
+    combine: ClassVar[Callable[[Array, Array], float]]
 
-    def _describe(self) -> str:
+    def check(self, regression: Regression) -> None:
+        require_papers_setting(self.name, regression)
+
+    def describe(self) -> str:
         authors = f"{self.name.title()} et al."
         return f"Each effect has the first-order variance bound of {authors} {MATRIX_NOTE}"
+
+    def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
+        cells, combine = regression.derived(_estimated_cells), type(self).combine
+        return [Variance(combine(weights, cells)) for weights in regression.fit.cell_weights(rows)]
 
 
 @dataclass(frozen=True)
@@ -52,9 +58,7 @@ class Sudijono(_Cellwise):
     """Cauchy-Schwarz between every two cells."""
 
     name = "sudijono"
-
-    def variance(self, contrast: Contrast) -> float:
-        return sudijono_variance(contrast.weights, contrast._regression.derived(_estimated_cells))
+    combine = sudijono_variance
 
 
 @dataclass(frozen=True)
@@ -62,6 +66,4 @@ class Masoero(_Cellwise):
     """The mean of two variances as the bound on their covariance."""
 
     name = "masoero"
-
-    def variance(self, contrast: Contrast) -> float:
-        return masoero_variance(contrast.weights, contrast._regression.derived(_estimated_cells))
+    combine = masoero_variance

@@ -8,18 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..design import EFFECT_WEIGHTS, arm_slices
+from ..design.cells import EFFECT_WEIGHTS
 from ..errors import DesignError, check_choice
 from ..linalg import Array
-from ..regression import Regression
-from .base import Contrast, VarianceEstimator, bound, require_complete
-
-MATRIX_NOTE = "Joint tests and slopes use the two-way sandwich without its intersection term."
-
-
-def optimized_variance(variances: Sequence[Array], sizes: Sequence[Array]) -> float:
-    """The sum of the two sides' bounds."""
-    return float(sum(bound(q, n) for q, n in zip(variances, sizes, strict=True)))
+from ..regression.fitted import Regression
+from .base import MATRIX_NOTE, Estimator, Variance, require_papers_setting, require_plain
+from .scores import group_variances, optimized_variance
 
 
 def family_variance(
@@ -44,7 +38,7 @@ def liu_variance(variances: Sequence[Array], sizes: Sequence[Array], weights: Ar
 
 
 @dataclass(frozen=True)
-class Optimized(VarianceEstimator):
+class Optimized(Estimator):
     """The sharpest bound for one contrast; with `score`, from the regression's cluster scores."""
 
     score: bool = False
@@ -53,28 +47,37 @@ class Optimized(VarianceEstimator):
     def __post_init__(self) -> None:
         check_choice("value of score", self.score, (True, False))
 
-    def variance(self, contrast: Contrast) -> float:
-        sizes = contrast.arm_sizes
-        if not self.score:
-            return optimized_variance(contrast.arm_variances, sizes)
-        squares = [
-            np.array([scores[arm] @ scores[arm] for arm in arm_slices(arms)])
-            for scores, arms in zip(contrast.scores, sizes, strict=True)
-        ]
-        return optimized_variance(squares, sizes)
+    def check(self, regression: Regression) -> None:
+        super().check(regression)
+        if self.score:
+            require_plain("optimized with score=True", regression)
 
-    def _describe(self) -> str:
+    def describe(self) -> str:
         form = "cluster-score form of the " if self.score else ""
-        return f"Each effect has the {form}optimized variance of Tian et al. {MATRIX_NOTE}"
+        return (
+            f"Each effect has the {form}optimized variance of Tian et al. {MATRIX_NOTE} That joint "
+            "test is an extension by twoway_reg; cov_type='twoway' gives the paper's."
+        )
+
+    def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
+        if self.score:
+            variances = [
+                sums.side.scheme.totals(sums.influence(rows, scores) ** 2)
+                for sums, scores in zip(regression.sides, regression.cluster_scores, strict=True)
+            ]
+        else:
+            variances = group_variances(regression, regression.fit.cell_weights(rows))
+        schemes = [side.scheme for side in regression.design.sides]
+        return [Variance(value) for value in optimized_variance(variances, schemes).tolist()]
 
 
-class _TwoArms(VarianceEstimator):
-    def _check(self, regression: Regression) -> None:
-        require_complete(self.name, regression)
+class _TwoArms(Estimator):
+    def check(self, regression: Regression) -> None:
+        require_papers_setting(self.name, regression)
         if regression.design.shape != (2, 2):
             raise DesignError(
                 f"cov_type={self.name!r} is defined for two arms on each side only. Use "
-                "'refined', 'optimized' or 'twoway'."
+                "'guarded'; 'refined', 'optimized' and 'twoway' work too."
             )
 
 
@@ -94,15 +97,16 @@ class Family(_TwoArms):
                     "infinite limits, use cov_type='liu'."
                 )
 
-    def variance(self, contrast: Contrast) -> float:
-        tuning = (self.t_buyer, self.t_seller)
-        return family_variance(contrast.arm_variances, contrast.arm_sizes, tuning)
-
-    def _describe(self) -> str:
+    def describe(self) -> str:
         return (
             f"Each effect has the conservative variance of Tian et al. at t_buyer = "
             f"{self.t_buyer:g} and t_seller = {self.t_seller:g}. {MATRIX_NOTE}"
         )
+
+    def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
+        sizes, tuning = _sizes(regression), (self.t_buyer, self.t_seller)
+        each = _arm_variances(regression, regression.fit.cell_weights(rows))
+        return [Variance(family_variance(variances, sizes, tuning)) for variances in each]
 
 
 @dataclass(frozen=True)
@@ -111,11 +115,23 @@ class Liu(_TwoArms):
 
     name = "liu"
 
-    def variance(self, contrast: Contrast) -> float:
-        return liu_variance(contrast.arm_variances, contrast.arm_sizes, contrast.weights)
-
-    def _describe(self) -> str:
+    def describe(self) -> str:
         return (
             "The spillovers have the first-order variance of Liu, Shaikh and Toulis, which "
             f"covers no other contrast of the cell means. {MATRIX_NOTE}"
         )
+
+    def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
+        weights, sizes = regression.fit.cell_weights(rows), _sizes(regression)
+        each = zip(_arm_variances(regression, weights), weights, strict=True)
+        return [Variance(liu_variance(variances, sizes, own)) for variances, own in each]
+
+
+def _sizes(regression: Regression) -> list[Array]:
+    return [side.sizes for side in regression.design.sides]
+
+
+def _arm_variances(regression: Regression, weights: Array) -> list[tuple[Array, Array]]:
+    """For each contrast in a plain design, the buyers' and the sellers' Q."""
+    buyers, sellers = group_variances(regression, weights)
+    return list(zip(buyers[:, 0], sellers[:, 0], strict=True))

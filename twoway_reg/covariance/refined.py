@@ -11,156 +11,123 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import DesignError, plain
-from ..linalg import Array, ratio, square_roots
-from ..regression import Margin, Regression
-from .base import Contrast, Variance, VarianceEstimator, bound, require_complete
-from .optimized import MATRIX_NOTE
+from ..design.scheme import Scheme
+from ..linalg import ROUND_OFF, Array, positive_part, ratio, square_roots
+from ..regression.fitted import Regression
+from .base import Estimator, Variance
+from .leverage import corrected_sides
+from .scores import bound, noise_matrix, pair_noise
 
-_FULL_LEVERAGE = 1 - 1e-8
-_NEGLIGIBLE = 1e-12
-_UNITS_AT_ONCE = 2**14
+SLOPES_NOTE = "Slopes use the two-way sandwich without its intersection term."
 
 
-def components(variances: Sequence[Array], noise: Array, sizes: Sequence[Array]) -> list[Array]:
-    """The buyers', the sellers' and the pair noise's parts of the variance.
+@dataclass(frozen=True, eq=False)
+class Arms:
+    """One side's Q, share of the units and degrees of freedom, each indexed (..., arm)."""
 
-    The last axis of each side's Q runs over its arms; any others are carried through.
-    """
-    noise_by_arm = (noise.sum(axis=-1), noise.sum(axis=-2))
-    sides = zip(variances, noise_by_arm, sizes, strict=True)
-    return [
-        *(bound(np.maximum(q - n, 0.0), arms) for q, n, arms in sides),
-        noise.sum(axis=(-2, -1)),
+    variances: Array
+    shares: Array
+    dfs: Array
+
+    @classmethod
+    def of(cls, scheme: Scheme, variances: Array, dfs: Array) -> Arms:
+        """Merge the strata, given their Q and degrees of freedom indexed (..., stratum, arm).
+
+        Small strata have noisy Q, which a bound or a cut at zero in each would turn into bias.
+        """
+        total = variances.sum(axis=-2)
+        if len(scheme.counts) == 1:
+            return cls(total, scheme.shares[0], dfs[..., 0, :])
+        parts = ratio(variances, total[..., None, :])
+        merged = ratio(1.0, (parts**2 / dfs).sum(axis=-2))
+        merged = np.where(total > 0, merged, dfs.sum(axis=-2))
+        return cls(total, (parts * scheme.shares).sum(axis=-2), merged)
+
+
+def components(sides: Sequence[Arms], noise: Array) -> list[Array]:
+    """The buyers', the sellers' and the pair noise's parts, given N indexed (..., p, q)."""
+    by_arm = (noise.sum(axis=-1), noise.sum(axis=-2))
+    parts = [
+        bound(np.maximum(arms.variances - own, 0.0), arms.shares)
+        for arms, own in zip(sides, by_arm, strict=True)
     ]
+    return [*parts, noise.sum(axis=(-2, -1))]
 
 
-def satterthwaite(total: Array, variances: Array, dfs: Array) -> Array:
-    """Degrees of freedom of a variance, from the Q and the d of both sides' arms."""
+def refined_variance(sides: Sequence[Arms], noise: Array) -> tuple[Array, Array]:
+    """The variance and its degrees of freedom, for any number of contrasts or draws."""
+    total = np.sum(components(sides, noise), axis=0)
+    variances = np.concatenate([arms.variances for arms in sides], axis=-1)
+    dfs = np.concatenate([np.broadcast_to(a.dfs, a.variances.shape) for a in sides], axis=-1)
     shares = ratio(variances, np.asarray(total)[..., None])
-    counts = shares > _NEGLIGIBLE
+    counts = shares > ROUND_OFF
     least = np.where(counts, dfs, np.inf).min(axis=-1)
     df = ratio(1.0, (np.where(counts, shares, 0.0) ** 2 / dfs).sum(axis=-1))
-    return np.where(counts.any(axis=-1), np.maximum(df, least), dfs.min())
+    return total, np.where(counts.any(axis=-1), np.maximum(df, least), dfs.min(axis=-1))
+
+
+def refined_covariance(sides: Sequence[Array], noise: Array, groups: Array, dfs: Array) -> Variance:
+    """The covariance matrix of k contrasts, and Hotelling's degrees of freedom.
+
+    `sides` holds each side's k x k sum of Q. `groups` holds the Q of the groups that vary
+    independently, and `dfs` their degrees of freedom.
+    """
+    k = len(noise)
+    total = noise + sum(positive_part(side, noise) for side in sides)
+    whitener = square_roots(total)[1]
+    shares = whitener.T @ groups @ whitener
+    traces = shares.trace(axis1=1, axis2=2)
+    counts = traces > ROUND_OFF
+    if not counts.any():
+        return Variance(total, max(k, dfs.min()))
+    spread = (((shares**2).sum(axis=(1, 2)) + traces**2) / dfs).sum()
+    return Variance(total, max(k * (k + 1) / spread, k, dfs[counts].min()))
+
+
+def group_covariances(scheme: Scheme, scores: Array) -> Array:
+    """Each group's k x k matrix Q from scaled scores, in the order of ``scheme.counts.ravel()``."""
+    by_group = np.array([scheme.totals(row * scores) for row in scores])
+    return by_group.reshape(len(scores), len(scores), -1).transpose(2, 0, 1)
 
 
 @dataclass(frozen=True)
-class Refined(VarianceEstimator):
+class Refined(Estimator):
     """Holds up with additive or sparse outcomes, small arms and fitted slopes."""
 
     name = "refined"
     use_t = True
+    small_sample = True
 
-    def variance(self, contrast: Contrast) -> Variance:
-        variances = self._scalar_variances(contrast)
-        total = np.sum(components(variances, contrast.pair_noise, contrast.arm_sizes))
-        df = satterthwaite(total, np.concatenate(variances), _arm_dfs(contrast._regression))
-        return Variance(float(total), float(df))
+    def check(self, regression: Regression) -> None:
+        super().check(regression)
+        corrected_sides(regression)
 
-    def components(self, contrast: Contrast) -> list[Array]:
-        """The three parts of `variance`."""
-        return components(self._scalar_variances(contrast), contrast.pair_noise, contrast.arm_sizes)
-
-    def joint(self, contrasts: Sequence[Contrast]) -> Variance:
-        regression, k = contrasts[0]._regression, len(contrasts)
-        weights = np.array([contrast.weights.ravel() for contrast in contrasts])
-        noise = (weights * regression.pair_noise.ravel()) @ weights.T
-        sides = _arm_covariances(regression, np.array([contrast._row for contrast in contrasts]))
-        total = noise + sum(_positive_part(arms.sum(axis=0), noise) for arms in sides)
-
-        _, whitener = square_roots(total)
-        shares = whitener.T @ np.concatenate(sides) @ whitener
-        traces, dfs = shares.trace(axis1=1, axis2=2), _arm_dfs(regression)
-        counts = traces > _NEGLIGIBLE
-        if not counts.any():
-            return Variance(total, max(k, dfs.min()))
-        spread = (((shares**2).sum(axis=(1, 2)) + traces**2) / dfs).sum()
-        return Variance(total, max(k * (k + 1) / spread, k, dfs[counts].min()))
-
-    def _scalar_variances(self, contrast: Contrast) -> list[Array]:
-        sides = _arm_covariances(contrast._regression, contrast._row[None])
-        return [arms[:, 0, 0] for arms in sides]
-
-    def _check(self, regression: Regression) -> None:
-        require_complete(self.name, regression)
-        if not regression.layout.saturated:
-            raise DesignError(
-                "cov_type='refined' needs a mean for every cell, and this formula is restricted. "
-                "Use 'C(wb)*C(ws)' as its treatment part, or cov_type='optimized' or 'twoway'."
-            )
-        regression.derived(_corrected_sums)
-
-    def _describe(self) -> str:
+    def describe(self) -> str:
         return (
             "Effects and their joint tests have the refined variance, an extension by twoway_reg "
             "that counts pair noise once and allows for small arms and fitted slopes. "
-            + MATRIX_NOTE.replace("Joint tests and slopes", "Slopes")
+            f"{SLOPES_NOTE}"
+        )
+
+    def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
+        values, dfs = refined_variance(*refined_inputs(regression, rows))
+        return [Variance(*answer) for answer in zip(values.tolist(), dfs.tolist(), strict=True)]
+
+    def cell_covariance(self, regression: Regression, rows: Array) -> Variance:
+        sides = corrected_sides(regression)
+        groups = [group_covariances(side.sums.side.scheme, side.scores(rows)) for side in sides]
+        return refined_covariance(
+            [each.sum(axis=0) for each in groups],
+            noise_matrix(regression, regression.fit.cell_weights(rows)),
+            np.concatenate(groups),
+            np.concatenate([side.dfs.ravel() for side in sides]),
         )
 
 
-def _arm_dfs(regression: Regression) -> Array:
-    return np.concatenate([m.side.sizes - m.fitted_parameters for m in regression.margins])
-
-
-def _arm_covariances(regression: Regression, rows: Array) -> list[Array]:
-    """For each side, every arm's k x k matrix Q."""
+def refined_inputs(regression: Regression, rows: Array) -> tuple[list[Arms], Array]:
+    """What `refined_variance` takes, for some contrasts of a fit."""
     sides = []
-    for margin, sums in zip(regression.margins, regression.derived(_corrected_sums), strict=True):
-        scores = margin.influence(rows, sums)
-        arms = zip(margin.side.arms, margin.side.sizes, strict=True)
-        sides.append(np.array([scores[:, a] @ scores[:, a].T * (n - 1) / n for a, n in arms]))
-    return sides
-
-
-def _positive_part(side: Array, noise: Array) -> Array:
-    """The positive part of ``side - noise``, in the basis that diagonalizes both."""
-    root, whitener = square_roots(side + noise)
-    values, vectors = np.linalg.eigh(whitener.T @ (side - noise) @ whitener)
-    basis = root @ vectors
-    return (basis * np.maximum(values, 0.0)) @ basis.T
-
-
-def _corrected_sums(regression: Regression) -> list[Array]:
-    """For each side, what stands for its sums of covariate x residual: Z_i' (1 - H_i)^-1 e_i."""
-    sides = []
-    for margin in regression.margins:
-        sums = margin.covariates * margin.root_weights
-        residuals = margin.residuals[0] * margin.root_weights
-        identity = np.eye(len(residuals))
-        for p, arm in enumerate(margin.side.arms):
-            hat = margin.hat(p)
-            for start in range(arm.start, arm.stop, _UNITS_AT_ONCE):
-                units = slice(start, min(start + _UNITS_AT_ONCE, arm.stop))
-                means = sums[:, :, units]
-                leverage = _leverage(hat, means)
-                _check_leverage(margin, p, start, leverage)
-                corrected = np.linalg.solve(identity - leverage, residuals[:, units].T[:, :, None])
-                means *= corrected[:, :, 0].T
-        sides.append(sums)
-    return sides
-
-
-def _leverage(hat: Array, means: Array) -> Array:
-    """Each unit's H_i."""
-    width, arms, units = means.shape
-    leverage = np.empty((arms, arms, units))
-    for q in range(arms):
-        half = hat[:, q].reshape(width, -1).T @ means[:, q]
-        leverage[q] = (half.reshape(means.shape) * means).sum(axis=0)
-    return leverage.transpose(2, 0, 1)
-
-
-def _check_leverage(margin: Margin, arm: int, start: int, leverage: Array) -> None:
-    for unit in np.flatnonzero(leverage.trace(axis1=1, axis2=2) > _FULL_LEVERAGE):
-        values, vectors = np.linalg.eigh(leverage[unit])
-        if values[-1] <= _FULL_LEVERAGE:
-            continue
-        fit, at = margin.fit, start + unit
-        direction = margin.covariates[:, :, at] * margin.root_weights[:, at] * vectors[:, -1]
-        moved = fit.bread @ margin.projections[arm] @ direction.ravel()
-        size = np.abs(moved) / np.sqrt(fit.bread.diagonal()) * fit.layout.is_slope
-        raise DesignError(
-            f"cov_type='refined' has no answer: {margin.side.name} {plain(margin.side.ids[at])!r} "
-            f"alone determines the slope on {fit.names[fit.layout.covariate[size.argmax()]]}. "
-            "Remove that covariate, merge its rare levels, or give it one slope for all cells."
-        )
+    for side in corrected_sides(regression):
+        scheme = side.sums.side.scheme
+        sides.append(Arms.of(scheme, scheme.totals(side.scores(rows) ** 2), side.dfs))
+    return sides, regression.fit.cell_weights(rows) ** 2 * pair_noise(regression)

@@ -1,4 +1,4 @@
-"""The two-way cluster-robust sandwich, and the rule for when it is not positive."""
+"""The two-way cluster-robust sandwich, and the rules for when it is too small."""
 
 from __future__ import annotations
 
@@ -8,26 +8,29 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..errors import check_choice
-from ..linalg import Array, quadratic_forms, unit_scale
-from ..regression import Regression
-from .base import Contrast, Variance, VarianceEstimator, covariance_of
+from ..linalg import ROUND_OFF, Array, quadratic_forms, square_roots, unit_scale
+from ..regression.fitted import Regression
+from .base import Estimator, Variance
+from .scores import covariance_of, meats, noise_matrix, pair_noise
 
 _NOT_POSITIVE = (
     "the two-way variance is not positive, so its intersection term is omitted. "
-    "cov_type='refined' avoids this."
+    "cov_type='guarded' avoids this."
 )
 _NOT_DEFINITE = (
     "the two-way covariance matrix is not positive definite, so its intersection term is "
-    "omitted. cov_type='refined' avoids this."
+    "omitted. cov_type='guarded' avoids this."
 )
 _TOO_SMALL = (
     "the two-way variance is probably too small, because its intersection term removes "
-    "variation between buyers and between sellers as well as pair noise. Use cov_type='refined'"
+    "variation between buyers and between sellers as well as pair noise. Use cov_type='guarded'."
 )
+#: The variance is too small below this share of the one that takes off pair noise alone.
+_LEAST_SHARE = 0.8
 
 
 @dataclass(frozen=True)
-class TwoWay(VarianceEstimator):
+class TwoWay(Estimator):
     """Buyers + sellers - intersection (Cameron, Gelbach and Miller, 2011)."""
 
     intersection: bool = True
@@ -38,62 +41,74 @@ class TwoWay(VarianceEstimator):
         check_choice("value of intersection", self.intersection, (True, False))
         check_choice("value of use_correction", self.use_correction, (True, False))
 
-    def variance(self, contrast: Contrast) -> Variance:
-        regression, rows = contrast._regression, contrast._row[None]
-        (answer,) = self._variances(regression, rows)
-        if answer.warning is None and self.intersection:
-            additive = quadratic_forms(rows, self._without._matrix(regression))[0]
-            if answer.value < 0.8 * (additive - contrast.pair_noise.sum()):
-                usable = regression.complete and regression.layout.saturated
-                ending = "." if usable else " where it applies, and here 'optimized'."
-                return replace(answer, warning=_TOO_SMALL + ending)
-        return answer
-
-    @property
-    def _without(self) -> TwoWay:
-        return TwoWay(False, self.use_correction)
-
-    def _describe(self) -> str:
+    def describe(self) -> str:
         return (
             "Standard errors are two-way cluster-robust, by buyer and by seller, "
             f"{'' if self.intersection else 'without the intersection term, '}"
             f"with {'the statsmodels' if self.use_correction else 'no'} small-sample factor."
         )
 
-    def _matrix(self, regression: Regression) -> Array:
+    def matrix(self, regression: Regression) -> Array:
         return regression.derived(_combined, self.intersection, self.use_correction)
 
-    def _variances(self, regression: Regression, rows: Array) -> list[Variance]:
-        values = quadratic_forms(rows, self._matrix(regression))
+    def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
+        answers = self.variances(regression, rows)
+        if not self.intersection:
+            return answers
+        noise = (regression.fit.cell_weights(rows) ** 2 * pair_noise(regression)).sum(axis=(1, 2))
+        least = _LEAST_SHARE * (quadratic_forms(rows, self._additive(regression)) - noise)
+        return [
+            replace(answer, warning=_TOO_SMALL) if answer.value < floor else answer
+            for answer, floor in zip(answers, least, strict=True)
+        ]
+
+    def cell_covariance(self, regression: Regression, rows: Array) -> Variance:
+        answer = self.covariance(regression, rows)
+        if answer.warning or not self.intersection:
+            return answer
+        noise = noise_matrix(regression, regression.fit.cell_weights(rows))
+        least = _LEAST_SHARE * (covariance_of(rows, self._additive(regression)) - noise)
+        whitener = square_roots(answer.value)[1]
+        if np.linalg.eigvalsh(whitener.T @ least @ whitener).max(initial=0.0) > 1:
+            return replace(answer, warning=_TOO_SMALL)
+        return answer
+
+    def variances(self, regression: Regression, rows: Array) -> list[Variance]:
+        values = quadratic_forms(rows, self.matrix(regression))
         if not self.intersection or (values > 0).all():
             return [Variance(value) for value in values]
-        additive = quadratic_forms(rows, self._without._matrix(regression))
+        additive = quadratic_forms(rows, self._additive(regression))
         return [
             Variance(value) if value > 0 else Variance(fallback, warning=_NOT_POSITIVE)
             for value, fallback in zip(values, additive, strict=True)
         ]
 
-    def _covariance(self, regression: Regression, rows: Array) -> Variance:
-        matrix = covariance_of(rows, self._matrix(regression))
+    def covariance(self, regression: Regression, rows: Array) -> Variance:
+        matrix = covariance_of(rows, self.matrix(regression))
         scale = unit_scale(matrix.diagonal())
-        if not self.intersection or np.linalg.eigvalsh(matrix * scale * scale[:, None])[0] > 1e-12:
+        definite = np.linalg.eigvalsh(matrix * scale * scale[:, None])[0] > ROUND_OFF
+        if definite or not self.intersection:
             return Variance(matrix)
-        return replace(self._without._covariance(regression, rows), warning=_NOT_DEFINITE)
+        return Variance(covariance_of(rows, self._additive(regression)), warning=_NOT_DEFINITE)
+
+    def _additive(self, regression: Regression) -> Array:
+        return regression.derived(_combined, False, self.use_correction)
 
 
 def _combined(regression: Regression, intersection: bool, use_correction: bool) -> Array:
     factors = np.ones(3)
     if use_correction:
-        pairs = regression.nobs
-        clusters = np.array([*(len(side) for side in regression.design.sides), pairs])
+        design, pairs = regression.design, regression.nobs
+        crossed = regression.anova.entries.sum() if design.clustered else pairs
+        clusters = np.array([*(side.scheme.sizes.sum() for side in design.sides), crossed])
         free = max(pairs - len(regression.layout.regressors), 1)
         factors = clusters / (clusters - 1) * (pairs - 1) / free
     buyers, sellers, both = regression.derived(_sandwiches)
-    return factors[0] * buyers + factors[1] * sellers - intersection * factors[2] * both
+    additive = factors[0] * buyers + factors[1] * sellers
+    return additive - factors[2] * both if intersection else additive
 
 
 def _sandwiches(regression: Regression) -> Sequence[Array]:
     """The sandwiches clustered by buyer, by seller and by pair."""
-    meats = [np.sum(margin.meats, axis=0) for margin in regression.margins]
-    meats.append(regression.fit.assemble(regression.residuals.products))
-    return [regression.sandwich(meat) for meat in meats]
+    both = regression.fit.assemble(regression.scores.products)
+    return [regression.sandwich(meat) for meat in (*meats(regression), both)]

@@ -1,1 +1,1 @@
-"""Check the data, and reduce a grid, a log or an engine's table to the same sums."""
+"""Read and check the user's tables."""

@@ -1,261 +1,304 @@
-"""Check data that stay in DuckDB, Polars or Spark. Only a few rows for each unit come back.
-
-The user's columns are renamed at once, so their names never enter a query that we build.
-"""
+"""The user's rows in an engine, under our own names, and the query that merges each pair's rows."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 
-from ..design import SIDES, Design
 from ..errors import DesignError
-from ..linalg import Array
-from ..sums import typical
-from .absent import mostly_absent
-from .engine_sums import EnginePairs, Keys, with_units
-from .experiment import Experiment, Wanted, complete_units, copied_columns, describe, no_rows
-from .frames import collect, numbered, numbers, open_frame
+from ..pairs.engine_kinds import open_engine
+from ..pairs.frames import Engine, exact, explained
+from .duplicates import DIGITS
+from .experiment import Wanted
 from .options import Options
 from .tables import Table, as_table
-from .units import Units, read_units
-from .values import check_finite
+from .uses import COUNT, Uses
 
-__all__ = ["collect", "open_frame", "read_engine"]
+__all__ = ["NOW", "PAST", "Events", "collect", "header", "open_engine", "to_table"]
+
+#: What the names of each period's columns begin with.
+NOW, PAST = "now_", "past_"
+#: A float holds any 64-bit integer once its remainder by this is taken off.
+SPLIT = 2**11
+
+_AS_TEXT = (nw.Categorical, nw.Enum, nw.Unknown, nw.Int128, nw.UInt128)
+
+
+def header(engine: Engine) -> Table:
+    """A table with the engine's column names, and no rows."""
+    return Table(engine.what, engine.names, pd.RangeIndex(0), lambda _: pd.Series(dtype=np.int64))
+
+
+def collect(roster: Any, what: str) -> Table:
+    """Bring a roster into memory."""
+    engine = open_engine(roster, what)
+    names = {f"column{k}": name for k, name in enumerate(engine.names)}
+    with engine.scan():
+        frame = engine.select(names)
+        types = frame.collect_schema()
+        wide = [alias for alias in names if types[alias] in (nw.Int128, nw.UInt128)]
+        frame = frame.with_columns(nw.col(wide).cast(nw.String)) if wide else frame
+        return to_table(engine.fetch(frame), names, types, what)
+
+
+def to_table(
+    rows: pa.Table, names: Mapping[str, str], types: Mapping[str, Any], what: str
+) -> Table:
+    """Give columns the user's names. Arrow has no 128-bit integers, so they have come as text."""
+    table = as_table(rows.select(list(names)).rename_columns(list(names.values())), what)
+    wide = {name for alias, name in names.items() if types[alias] in (nw.Int128, nw.UInt128)}
+
+    def read(name: str) -> pd.Series:
+        if name not in wide:
+            return table[name]
+        return pd.Series([None if pd.isna(x) else int(x) for x in table[name]], dtype=object)
+
+    return Table(what, table.names, table.index, read)
 
 
 @dataclass(frozen=True, eq=False)
-class _Census:
-    """One side's units, how the engine spells their ids, and a summary of each unit's rows."""
+class Events:
+    """The columns that a fit reads: *labels*, which describe a unit, and *amounts*."""
 
-    units: Units
-    keys: Keys
-    summary: pa.Table
+    engine: Engine
+    rosters: Sequence[Table | None]
+    wanted: Wanted
+    uses: Uses
+    options: Options
+    #: The table of ``history=``.
+    past: Engine | None = None
 
-    def is_constant(self, alias: str) -> bool:
-        """Whether a column has one value for each unit."""
-        low, high = (numbers(self.summary, f"{end}_{alias}") for end in ("min", "max"))
-        return not (low < high).any()
+    @cached_property
+    def described(self) -> list[list[str]]:
+        """For each side, the data's columns that describe its units, with the id first."""
+        options, found = self.options, []
+        for k, (own, other) in enumerate((self.rosters, self.rosters[::-1])):
+            names = [options.ids[k], *[options.treatments[k]] * options.assigned]
+            names += [name for columns in options.groupings(k).values() for name in columns]
+            names += self.wanted.rosters[k]
+            names += [n for n in options.subgroup_columns if has(own, n) or not has(other, n)]
+            found.append([name for name in dict.fromkeys(names) if name in self.engine.names])
+        return found
 
+    @cached_property
+    def labels(self) -> dict[str, str]:
+        names = dict.fromkeys([*self.described[0], *self.described[1]])
+        return {name: f"label{j}" for j, name in enumerate(names)}
 
-def read_engine(
-    data: Any, rosters: Sequence[Table | None], wanted: Wanted, options: Options
-) -> Experiment:
-    """Read a grid or a log from an engine."""
-    if len(wanted.outcome) != 1:
+    @cached_property
+    def amounts(self) -> dict[str, str]:
+        names = [name for name in self.wanted.pairs if name != COUNT or name in self.engine.names]
+        return {name: f"amount{j}" for j, name in enumerate(names)}
+
+    @cached_property
+    def types(self) -> Mapping[str, Any]:
+        """The type that the engine gives each label and amount, by its alias."""
+        return self._selected.collect_schema()
+
+    @cached_property
+    def rows(self) -> Any:
+        """The rows, without those that are empty in every column that is read."""
+        return _without_blanks(self._selected)
+
+    @property
+    def may_stay(self) -> set[str]:
+        """The covariates that are not added up if they turn out to describe a unit."""
+        covariates = {*self.wanted.covariates} - {*self.wanted.outcome} - self.uses.labels
+        return set() if self.options.absent == "zero" else covariates
+
+    def periods(self) -> dict[str, Mapping[str, str]]:
+        """The amounts that are read in each period."""
+        if self.past is None:
+            return {NOW: self.amounts}
+        outcomes = {name: a for name, a in self.amounts.items() if name in self.wanted.outcome}
+        return {NOW: self.amounts, PAST: outcomes}
+
+    def keys(self, k: int) -> list[str]:
+        """The columns that name a unit of side `k`: its id, and the blocks that all tables have."""
+        roster, blocks = self.rosters[k], self.options.named_columns.get("blocks", ())
+        shared = [n for n in blocks if n in self.labels and (roster is None or n in roster)]
+        if self.past is not None and not {*shared} <= {*self.past.names}:
+            shared = []
+        return list(dict.fromkeys([self.options.ids[k], *shared]))
+
+    def key_type(self, name: str) -> Any:
+        """The type in which a label is compared."""
+        own = _comparable(self.types[self.labels[name]])
+        if self.past is None or name not in self._keys:
+            return own
+        theirs = _comparable(self._past_types[self.labels[name]])
+        if own == theirs:
+            return own
+        if own.is_integer() and theirs.is_integer():
+            return nw.Int64()
         raise DesignError(
-            "On an engine, the outcome must be one plain numeric column of data. Compute it there."
+            f"The column {name!r} has the type {own} in data, and {theirs} in {self.past.what}. "
+            "Cast one of them in the engine."
         )
-    stored = {name: f"v{k}" for k, name in enumerate(wanted.pairs)}
-    frame, shared = _renamed(data, stored, wanted, options)
-    sides = [_census(k, frame, shared[k], stored, rosters[k], wanted, options) for k in (0, 1)]
-    for name, alias in stored.items():
-        check_finite(name, _total(sides[0].summary, f"inf_{alias}"))
-    gaps = {name: _total(sides[0].summary, f"null_{alias}") for name, alias in stored.items()}
-    options.check_missing(gaps)
-    units, keys = [side.units for side in sides], [side.keys for side in sides]
-    whole = [complete_units(side, options) for side in units]
 
-    # As in memory, a covariate that describes a unit is not added up.
-    covariates = {name: stored[name] for name in wanted.covariates if name not in wanted.outcome}
-    fixed = [alias for alias in covariates.values() if any(s.is_constant(alias) for s in sides)]
-    fixed = [] if options.absent == "zero" else fixed
-    summed = {name: alias for name, alias in covariates.items() if alias not in fixed}
-    pairs = _one_row_per_pair(frame, list(stored.values()), fixed, list(summed.values()))
-    before = design = Design(units[0].side, units[1].side)
-    tally = _tally(0, pairs, design, keys, list(stored.values()), list(summed.values()))
-    listed, repeated = _total(tally, "pairs"), _total(tally, "repeated")
-    options.check_duplicates(repeated)
-    options.check_absent(design, listed)
-    copies = {
-        name: (_total(tally, f"copied_{alias}"), _total(tally, f"varies_{alias}"))
-        for name, alias in summed.items()
-    }
-    if not repeated:
-        pairs = frame.with_columns(rows=nw.lit(1), usable=_usable(stored.values()))
+    def is_long(self, alias: str, period: str) -> bool:
+        """Whether an amount is of a type of integer that a float cannot hold."""
+        types = self.types if period == NOW else self._past_types
+        return types[alias] in (nw.Int64, nw.UInt64, nw.Int128)
 
-    zeros = options.absent == "zero" and listed < design.pairs
-    count = partial(_tally, pairs=pairs, aliases=list(stored.values()), summed=[])
-    incomplete = any(gaps.values()) or not all(flags.all() for flags in whole)
-    if incomplete or (listed < design.pairs and not zeros):
-        units, keys, design = _keep(units, keys, whole)
-        stay = [_has_pairs(k, count(k, design=design, keys=keys), design, zeros) for k in (0, 1)]
-        units, keys, design = _keep(units, keys, stay)
-        tally = count(0, design=design, keys=keys)
-    by_cell = {name: _by_cell(tally, name, design) for name in ("pairs", "usable", "nonzero")}
-    remaining = int((by_cell["usable"] + zeros * (design.cell_sizes - by_cell["pairs"])).sum())
-    sparse = zeros and mostly_absent(design, listed)
-    origins = {
-        alias: 0.0 if sparse else _typical(tally, f"min_{alias}") for alias in stored.values()
-    }
-    dropped = (before.pairs if zeros else listed) - remaining
-    return Experiment(
-        design,
-        units,
-        partial(
-            EnginePairs, design, pairs, keys, origins, zeros, by_cell["pairs"], by_cell["nonzero"]
-        ),
-        zeros,
-        stored=stored,
-        notes=describe(
-            before,
-            design,
-            options,
-            _total(sides[0].summary, "rows"),
-            listed,
-            dropped,
-            [*wanted.outcome, *summed],
-        ),
-        warnings=copied_columns(copies),
-    )
+    def pairs(self, fixed: Collection[str]) -> Any:
+        """One row for each pair of keys. The amounts in `fixed` are kept, and others added up.
 
+        For each period there is ``rows`` and, for each amount, its value with these companions:
+        ``_known`` counts the rows that have one; ``_sum``, ``_min`` and ``_max`` summarize them;
+        ``_exact`` has no round-off; and ``_high`` and ``_low`` add up to a long integer. Any other
+        label has ``_known``, ``_min`` and ``_max``. Engines compute only those that are used.
+        """
+        keys = [self.labels[name] for name in self._keys]
+        copies = [alias for alias in self.labels.values() if alias not in keys]
+        rows, merged, values = self._period(NOW, self.rows), {}, dict[str, Any]()
+        if self.past is None:
+            merged[f"{NOW}rows"] = nw.len()
+        else:
+            rows = _stacked([rows, self._period(PAST, _without_blanks(self._past_selected))])
+            merged = {f"{period}rows": nw.col(f"{period}row").count() for period in (NOW, PAST)}
+        for alias in copies:
+            merged |= _summaries(alias)
+        for period, amounts in self.periods().items():
+            for name, alias in amounts.items():
+                own, count = period + alias, nw.col(f"{period}rows")
+                merged |= _summaries(own)
+                parts = ["high", "low"] if self.is_long(alias, period) else []
+                merged |= {f"{own}_{part}": nw.col(f"{own}_{part}") for part in parts}
+                for part in parts:
+                    column = merged[f"{own}_{part}"]
+                    merged[f"{own}_{part}"] = column.max() if name in fixed else column.sum()
+                merged |= {f"{own}_sum": nw.col(own).sum(), f"{own}_gross": nw.col(own).abs().sum()}
+                present = nw.col(f"{own}_known") == count
+                if name in self.uses.filled and name not in fixed:
+                    present |= nw.col(f"{own}_known") > 0
+                value = precise = nw.col(f"{own}_sum")
+                dtype = (self.types if period == NOW else self._past_types)[alias]
+                if name in fixed:
+                    value = precise = nw.col(f"{own}_min").fill_null(0.0)
+                elif self.options.duplicates == "sum" and not dtype.is_integer():
+                    precise = _without_round_off(value, nw.col(f"{own}_gross"), count, dtype)
+                values |= {own: nw.when(present).then(value)}
+                values |= {f"{own}_exact": nw.when(present).then(precise)}
+        pairs = rows.group_by(*keys).agg(**merged)
+        return pairs.with_columns(**values) if values else pairs
 
-def _renamed(
-    data: Any, stored: Mapping[str, str], wanted: Wanted, options: Options
-) -> tuple[Any, list[dict[str, str]]]:
-    """Select what is needed under our own names. Also returns each side's unit-level names."""
-    data, own = numbered(data)
-    schema = dict(zip(own, data.collect_schema().dtypes(), strict=True))
-    selected, shared = [], []
-    for k, side in enumerate(SIDES):
-        names = [options.ids[k], *[options.treatments[k]] * options.assigned, *wanted.rosters[k]]
-        names = [name for name in dict.fromkeys(names) if name in schema]
-        shared.append({name: f"{side}{j or ''}" for j, name in enumerate(names)})
-        for name, alias in shared[k].items():
-            as_text = schema[name] in (nw.Categorical, nw.Unknown) or (
-                alias == side and schema[name] == nw.Enum
-            )
-            selected.append(
-                (nw.col(own[name]).cast(nw.String) if as_text else nw.col(own[name])).alias(alias)
-            )
-    for name, alias in stored.items():
-        if not (schema[name].is_numeric() or schema[name] == nw.Boolean):
-            raise DesignError(
-                f"On an engine, a pair-level column must be numeric, and {name!r} has the type "
-                f"{schema[name]}. Cast it in the engine, or put a buyer's or seller's label in "
-                "its roster."
-            )
-        selected.append(nw.col(own[name]).cast(nw.Float64).alias(alias))
-    blank = [_is_blank(nw.col(own[name]), dtype) for name, dtype in schema.items()]
-    frame = data.filter(~nw.all_horizontal(*blank, ignore_nulls=False)).select(*selected)
-    return frame.with_columns(nw.col(alias).fill_nan(None) for alias in stored.values()), shared
+    @cached_property
+    def _keys(self) -> list[str]:
+        return list(dict.fromkeys([*self.keys(0), *self.keys(1)]))
+
+    @cached_property
+    def _selected(self) -> Any:
+        return _select(self.engine, self.labels, self.amounts)
+
+    @cached_property
+    def _past_selected(self) -> Any:
+        assert self.past is not None
+        amounts, table = self.periods()[PAST], header(self.past)
+        for name in (*self._keys, *amounts):
+            table.check_has(name, " It needs the ids and the outcome's columns, named as in data.")
+        return _select(self.past, {name: self.labels[name] for name in self._keys}, amounts)
+
+    @cached_property
+    def _past_types(self) -> Mapping[str, Any]:
+        return self._past_selected.collect_schema()
+
+    def _period(self, period: str, rows: Any) -> Any:
+        """One period's rows, with labels that compare exactly, and amounts as floats."""
+        types, columns = rows.collect_schema(), {f"{period}row": nw.lit(1, nw.Int16)}
+        for name, alias in self.labels.items():
+            if alias in types:
+                kind = self.key_type(name)
+                columns[alias] = nw.col(alias) if kind == types[alias] else nw.col(alias).cast(kind)
+                if name not in self._keys and (kind.is_numeric() or kind == nw.Boolean):
+                    columns[alias] = as_floats(alias, kind)
+        for alias in self.periods()[period].values():
+            columns[period + alias] = as_floats(alias, types[alias])
+            if self.is_long(alias, period):
+                low = nw.col(alias) % SPLIT
+                columns[f"{period}{alias}_high"] = (nw.col(alias) - low).cast(nw.Float64)
+                columns[f"{period}{alias}_low"] = low.cast(nw.Float64)
+        return rows.select(**columns)
 
 
-def _is_blank(column: Any, dtype: Any) -> Any:
-    if dtype.is_float():
-        return column.is_null() | column.is_nan()
-    if dtype == nw.String:
-        return column.is_null() | (column.str.strip_chars() == "")
-    return column.is_null()
+def has(roster: Table | None, name: str) -> bool:
+    return roster is not None and name in roster
 
 
-def _census(
-    k: int,
-    frame: Any,
-    shared: Mapping[str, str],
-    stored: Mapping[str, str],
-    roster: Table | None,
-    wanted: Wanted,
-    options: Options,
-) -> _Census:
-    """Group the rows by unit, and check those groups just as rows in memory are checked."""
-    flags, ends = dict[str, Any](), []
-    for alias in stored.values():
+def as_floats(alias: str, dtype: Any) -> Any:
+    """A column of numbers, with null for NaN."""
+    column = nw.col(alias).cast(nw.Int32) if dtype == nw.Boolean else nw.col(alias)
+    return column.cast(nw.Float64).fill_nan(None) if dtype.is_float() else column.cast(nw.Float64)
+
+
+def _select(engine: Engine, labels: Mapping[str, str], amounts: Mapping[str, str]) -> Any:
+    frame = engine.select({alias: name for name, alias in [*labels.items(), *amounts.items()]})
+    with explained():
+        types = frame.collect_schema()
+    for name, alias in amounts.items():
+        if types[alias].is_numeric() or types[alias] == nw.Boolean:
+            continue
+        way_out = "Cast it in the engine, or put a buyer's or seller's label in its roster."
+        if types[alias].is_temporal():
+            way_out = "Convert it in the engine, to a number of seconds or of days."
+        raise DesignError(
+            f"On an engine, a pair-level column must be numeric, and {name!r} of {engine.what} has "
+            f"the type {types[alias]}. {way_out}"
+        )
+    return frame
+
+
+def _comparable(dtype: Any) -> Any:
+    return nw.String() if dtype in _AS_TEXT else dtype
+
+
+def _without_blanks(frame: Any) -> Any:
+    blank: list[Any] = []
+    for alias, dtype in frame.collect_schema().items():
         column = nw.col(alias)
-        flags |= {
-            f"null_{alias}": column.is_null(),
-            f"inf_{alias}": column.abs() > np.finfo(float).max,
-        }
-        ends += [column.min().alias(f"min_{alias}"), column.max().alias(f"max_{alias}")]
-    groups = _with_flags(frame, flags).group_by(*shared.values())
-    summary = collect(groups.agg(nw.len().alias("rows"), *_sums(flags), *ends))
-    if not len(summary) and options.absent != "zero":
-        raise no_rows()
-    table = as_table(summary.select(list(shared.values())).rename_columns(list(shared)), "data")
-    units, unit = read_units(k, table, roster, wanted.rosters[k], options, numbers(summary, "rows"))
-    unit, first = np.unique(unit, return_index=True)
-    return _Census(units, Keys(summary[SIDES[k]].take(first), unit), summary)
+        if dtype.is_float():
+            blank.insert(0, column.is_null() | column.is_nan())
+        elif dtype == nw.String:
+            blank.append(column.is_null() | (column.str.strip_chars() == ""))
+        else:
+            blank.insert(0, column.is_null())
+    return frame.filter(~nw.all_horizontal(*blank, ignore_nulls=False))
 
 
-def _one_row_per_pair(
-    frame: Any, aliases: Sequence[str], fixed: Sequence[str], summed: Sequence[str]
-) -> Any:
-    """Add up each pair's rows. A pair is usable if none of them has a missing value."""
-    merged = [nw.col(a).min() if a in fixed else nw.col(a).sum() for a in aliases]
-    ends = [getattr(nw.col(a), end)().alias(f"{end}_{a}") for a in summed for end in ("min", "max")]
-    groups = frame.with_columns(usable=_usable(aliases)).group_by(*SIDES)
-    return groups.agg(nw.len().alias("rows"), nw.col("usable").min(), *merged, *ends)
+def _stacked(frames: Sequence[Any]) -> Any:
+    """One frame under another, with null in the columns that each lacks."""
+    schemas = [frame.collect_schema() for frame in frames]
+    types = {name: dtype for schema in schemas for name, dtype in schema.items()}
+    padded = [
+        frame.select(**{n: nw.col(n) if n in own else nw.lit(None, t) for n, t in types.items()})
+        for frame, own in zip(frames, schemas, strict=True)
+    ]
+    return nw.concat(padded)
 
 
-def _tally(
-    k: int,
-    pairs: Any,
-    design: Design,
-    keys: Sequence[Keys],
-    aliases: Sequence[str],
-    summed: Sequence[str],
-) -> pa.Table:
-    """Count the pairs of each unit of side `k` in each arm of the other side."""
-    repeated = nw.col("rows") > 1
-    flags = {"repeated": repeated, "nonzero": (nw.col(aliases[0]) != 0) & (nw.col("usable") == 1)}
-    for alias in summed:
-        low, high = nw.col(f"min_{alias}"), nw.col(f"max_{alias}")
-        flags |= {
-            f"varies_{alias}": low < high,
-            f"copied_{alias}": repeated & (low == high) & (high != 0),
-        }
-    ends = [nw.col(alias).min().alias(f"min_{alias}") for alias in aliases]
-    frame = _with_flags(with_units(pairs, design, keys), flags)
-    groups = frame.group_by(f"{SIDES[k]}_unit", f"{SIDES[1 - k]}_arm")
-    return collect(groups.agg(nw.len().alias("pairs"), *_sums(["usable", *flags]), *ends))
+def _summaries(alias: str) -> dict[str, Any]:
+    own = nw.col(alias)
+    return {f"{alias}_known": own.count(), f"{alias}_min": own.min(), f"{alias}_max": own.max()}
 
 
-def _has_pairs(k: int, tally: pa.Table, design: Design, zeros: bool) -> Array:
-    unit = numbers(tally, f"{SIDES[k]}_unit").astype(int)
-    usable = numbers(tally, "usable") - zeros * numbers(tally, "pairs")
-    return np.bincount(unit, usable, len(design.sides[k])) + zeros * len(design.sides[1 - k]) > 0
-
-
-def _keep(
-    units: Sequence[Units], keys: Sequence[Keys], stay: Sequence[Array]
-) -> tuple[list[Units], list[Keys], Design]:
-    kept = [side.keep(flags) for side, flags in zip(units, stay, strict=True)]
-    keys = [side.keep(flags) for side, flags in zip(keys, stay, strict=True)]
-    return kept, keys, Design(kept[0].side, kept[1].side)
-
-
-def _by_cell(tally: pa.Table, name: str, design: Design) -> Array:
-    buyer, arm = (numbers(tally, column).astype(int) for column in ("buyer_unit", "seller_arm"))
-    totals = np.zeros(design.shape)
-    np.add.at(totals, (design.buyers.arm_of[buyer], arm), numbers(tally, name))
-    return totals
-
-
-def _total(table: pa.Table, name: str) -> int:
-    return int(numbers(table, name).sum())
-
-
-def _typical(tally: pa.Table, name: str) -> float:
-    values = np.sort(numbers(tally, name))
-    return typical(values[~np.isnan(values)])
-
-
-def _usable(aliases: Any) -> Any:
-    missing = nw.any_horizontal(*(nw.col(alias).is_null() for alias in aliases), ignore_nulls=True)
-    return (~missing).cast(nw.Int32)
-
-
-def _with_flags(frame: Any, flags: Mapping[str, Any]) -> Any:
-    return frame.with_columns(
-        **{n: flag.fill_null(False).cast(nw.Int64) for n, flag in flags.items()}
+def _without_round_off(total: Any, gross: Any, rows: Any, dtype: Any) -> Any:
+    """As in memory, 0.1 + 0.2 is 0.3, and a full refund leaves 0."""
+    step = float(np.finfo(float).eps) / 2
+    precision = float(np.finfo(np.float32).eps) / 2 if dtype == nw.Float32 else step
+    round_off = gross * (exact(precision) + rows * exact(step))
+    scale = exact(10) ** (exact(DIGITS) - gross.log(10).ceil())
+    rounded = (total * scale + exact(0.5)).floor().cast(nw.Float64) / scale
+    summed = nw.when((gross > 10.0 ** (DIGITS - 23)) & (gross <= 10.0**DIGITS)).then(rounded)
+    cancels = (total.abs() <= round_off) & (gross < np.inf)
+    return (
+        nw.when(rows < 2)
+        .then(total)
+        .otherwise(nw.when(cancels).then(exact(0)).otherwise(summed.otherwise(total)))
     )
-
-
-def _sums(names: Any) -> list[Any]:
-    return [nw.col(name).sum() for name in names]

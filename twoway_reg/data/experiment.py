@@ -6,18 +6,17 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ..design import SIDES, Design
+from ..design.cells import Design
+from ..design.sides import SIDES
 from ..errors import DesignError, counted, examples, unknown
-from ..linalg import Array
-from ..sums import Pairs, Variable
+from ..pairs.sums import Pairs, Variable
 from .options import Options
 from .placement import Crossed, Listed
 from .tables import Table
 from .units import Units
-from .values import missing_rows
+from .uses import COUNT
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +34,10 @@ class Experiment:
     placement: Crossed | Listed | None = None
     #: The user's labels for those entries, where each is a row of their table.
     index: pd.Index | None = None
-    #: On an engine, its name for each pair-level column.
-    stored: Mapping[str, str] = field(default_factory=dict)
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    #: Warnings that concern only one outcome, by its place among the formula's.
+    outcome_warnings: Mapping[int, Sequence[str]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,8 @@ def locate_columns(
         ]
         for roster, id_column in zip(rosters, options.ids, strict=True)
     ]
-    for name in set(by_side[0]) & set(by_side[1]):
+    if both := set(by_side[0]) & set(by_side[1]):
+        name = min(both)
         raise DesignError(
             f"The column {name!r} is in both rosters, so the formula is ambiguous. Rename them, "
             f"as in 'buyer_{name}' and 'seller_{name}'."
@@ -99,32 +99,6 @@ def no_rows(what: str = "data") -> DesignError:
     return DesignError(f"There are no rows in {what}, so every arm is empty. Check any filters.")
 
 
-def complete_units(units: Units, options: Options) -> Array:
-    """Flag the units that have all of their roster's covariates."""
-    gaps = {name: missing_rows(name, column) for name, column in units.columns.items()}
-    found = {name: flags for name, flags in gaps.items() if flags is not None}
-    counts = {name: int(flags.sum()) for name, flags in found.items()}
-    options.check_missing(counts, f"the roster {units.side.name}s=")
-    if not found:
-        return np.ones(len(units.side), dtype=bool)
-    return ~np.any(list(found.values()), axis=0)[units.rows]
-
-
-def copied_columns(counts: Mapping[str, tuple[int, int]]) -> list[str]:
-    """Warn of summed columns that look like a pair's own value, copied to each of its events.
-
-    `counts` holds the number of repeated pairs with one non-zero value, and of those that vary.
-    """
-    return [
-        f"duplicates='sum' added up {name!r}, though it is the same on all rows of "
-        f"{counted(copied, 'pair')}. Its sum grows with the number of events, which treatment may "
-        "affect, and that biases the effects. If it describes a unit, move it to a roster. If it "
-        "describes the pair, keep it on one of the pair's rows and set it to 0 on the others."
-        for name, (copied, varying) in counts.items()
-        if copied > varying
-    ]
-
-
 def describe(
     before: Design,
     after: Design,
@@ -137,8 +111,9 @@ def describe(
     """Notes on how `rows` became `listed` pairs, of which `dropped` had missing values."""
     notes = []
     if rows > listed:
-        pairs = counted(listed, "pair")
-        notes.append(f"{rows:,} rows were merged into {pairs}, adding up {examples(summed, 10)}.")
+        added = [name for name in summed if name != COUNT]
+        adding = f", adding up {examples(added, 10)}" if added else ""
+        notes.append(f"{rows:,} rows were merged into {counted(listed, 'pair')}{adding}.")
     absent = before.pairs - listed
     if absent and options.absent == "zero":
         notes.append(f"Zeros stand for {counted(absent, 'pair')} with no row.")

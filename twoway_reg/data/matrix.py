@@ -9,24 +9,26 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..design import SIDES
+from ..design.sides import SIDES
 from ..errors import DesignError, examples
 from ..linalg import Array
+from .doubts import labels_or_positions
 
 _RESERVED = ("y", "wb", "ws", "buyer", "seller")
 
 
 def matrix_tables(
     outcomes: Any, treatments: Sequence[Any], covariates: Mapping[str, Any]
-) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """The data, with the outcome as ``y``, and the keywords that read them."""
+) -> tuple[pd.DataFrame, dict[str, Any], list[str]]:
+    """The data, with the outcome as ``y``, the keywords that read them, and any warnings."""
+    warnings: list[str] = []
     labels = outcomes.axes if isinstance(outcomes, pd.DataFrame) else (None, None)
-    pairs = {"y": _matrix("outcomes", outcomes)}
+    pairs = {"y": two_dimensional("outcomes", outcomes)}
     shape = pairs["y"].shape
     rosters = [
         {
             side: np.arange(size) if ids is None else ids.to_flat_index().array,
-            column: _vector(f"{side}_treatment", treatment, size, ids),
+            column: _vector(f"{side}_treatment", treatment, size, ids, warnings),
         }
         for side, column, treatment, size, ids in zip(
             SIDES, ("wb", "ws"), treatments, shape, labels, strict=True
@@ -41,8 +43,9 @@ def matrix_tables(
         what = f"The covariate {name!r}"
         if isinstance(given, pd.DataFrame):
             for axis, ids in enumerate(labels):
-                given = _aligned(what, given, ids, axis) if given.shape[axis] > 1 else given
-        matrix = _matrix(what, given)
+                if given.shape[axis] > 1:
+                    given = _aligned(what, given, ids, axis, warnings)
+        matrix = two_dimensional(what, given)
         if matrix.shape == shape:
             pairs[name] = matrix
         elif matrix.shape in ((shape[0], 1), (1, shape[1])):
@@ -64,10 +67,11 @@ def matrix_tables(
         columns = {name: _dense(matrix).ravel() for name, matrix in pairs.items()}
     for side, unit, ids in zip(SIDES, units, labels, strict=True):
         columns[side] = unit if ids is None else keywords[f"{side}s"][side].array.take(unit)
-    return pd.DataFrame(columns, copy=False), keywords
+    return pd.DataFrame(columns, copy=False), keywords, warnings
 
 
-def _matrix(what: str, given: Any) -> Any:
+def two_dimensional(what: str, given: Any) -> Any:
+    """An array or a sparse matrix with two dimensions. Masked entries become NaN."""
     if isinstance(given, np.ma.MaskedArray):
         given = np.ma.filled(given.astype(float), np.nan)
     try:
@@ -87,7 +91,7 @@ def _dense(matrix: Any) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
-def _vector(what: str, given: Any, size: int, ids: pd.Index | None) -> Any:
+def _vector(what: str, given: Any, size: int, ids: pd.Index | None, warnings: list[str]) -> Any:
     shape = np.shape(given)
     if shape not in ((size,), (size, 1), (1, size)):
         raise DesignError(
@@ -97,18 +101,20 @@ def _vector(what: str, given: Any, size: int, ids: pd.Index | None) -> Any:
     if isinstance(given, pd.DataFrame):
         given = given.squeeze()
     if isinstance(given, pd.Series):
-        return _aligned(what, given, ids, 0).array
+        return _aligned(what, given, ids, 0, warnings).array
     return (
         given if isinstance(given, list | pd.Categorical) and len(shape) == 1 else np.ravel(given)
     )
 
 
-def _aligned(what: str, given: Any, ids: pd.Index | None, axis: int) -> Any:
+def _aligned(what: str, given: Any, ids: pd.Index | None, axis: int, warnings: list[str]) -> Any:
     """Match labelled input to the labels of the outcomes, as pandas would."""
     labels = given.axes[axis]
     if ids is None or labels.equals(ids):
         return given
     if labels.is_unique and len(labels) == len(ids) and ids.isin(labels).all():
+        if _is_default(labels) or (_is_default(ids) and labels.name is None):
+            warnings.append(labels_or_positions(what, labels, ids))
         return given.take(labels.get_indexer(ids), axis=axis)
     if labels.equals(pd.RangeIndex(len(labels))):
         return given
@@ -116,6 +122,11 @@ def _aligned(what: str, given: Any, ids: pd.Index | None, axis: int) -> Any:
         f"{what} is labelled {examples(labels)}, and outcomes {examples(ids)}. Give them the same "
         "labels, or pass plain arrays in the same order."
     )
+
+
+def _is_default(labels: pd.Index) -> bool:
+    """Whether labels are those that pandas gives when it is given none."""
+    return labels.name is None and labels.equals(pd.RangeIndex(len(labels)))
 
 
 def _stored_entries(

@@ -4,10 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-from ..design import Design
+import pandas as pd
+
+from ..design.cells import Design
+from ..design.sides import GROUPINGS, SIDES
 from ..errors import DesignError, check_choice, counted, examples, plain
+from .values import check_spellings
+
+_NAMING_COLUMNS = (
+    "blocks",
+    "buyer_strata",
+    "seller_strata",
+    "buyer_clusters",
+    "seller_clusters",
+    "subgroups",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,13 +40,24 @@ class Options:
     duplicates: str = "raise"
     missing: str = "raise"
     assigned: bool = True
+    buyer_strata: Any = None
+    seller_strata: Any = None
+    buyer_clusters: Any = None
+    seller_clusters: Any = None
+    blocks: Any = None
+    history: Any = None
+    subgroups: Any = ()
 
     def __post_init__(self) -> None:
         check_choice("value of absent=", self.absent, ("raise", "zero", "exclude"))
         check_choice("value of duplicates=", self.duplicates, ("raise", "sum"))
         check_choice("value of missing=", self.missing, ("raise", "drop"))
         names = [*self.ids, *self.treatments]
-        if not all(isinstance(name, str) for name in names) or len(set(names)) < 4:
+        keywords = [f"{side}_{role}" for role in ("id", "treatment") for side in SIDES]
+        for keyword, name in zip(keywords, names, strict=True):
+            if not isinstance(name, str):
+                raise _not_a_name(keyword, name)
+        if len(set(names)) < 4:
             raise DesignError(
                 "buyer_id, seller_id, buyer_treatment and seller_treatment must be the names of "
                 f"four different columns, not {examples(names, 4)}."
@@ -42,6 +67,11 @@ class Options:
                 "absent='zero' needs both rosters, buyers= and sellers=, listing every randomized "
                 "unit. Without them, units with no activity would vanish, which biases the effects."
             )
+
+    @property
+    def history_keyword(self) -> str:
+        """What the user calls `history`. A plan's data are themselves the history."""
+        return "history=" if self.assigned else "earlier="
 
     @property
     def ids(self) -> tuple[str, str]:
@@ -54,7 +84,7 @@ class Options:
     @property
     def controls(self) -> Sequence[Any]:
         """The control label of each side."""
-        if isinstance(self.control, str) or not isinstance(self.control, Iterable):
+        if isinstance(self.control, str | bytes) or not isinstance(self.control, Iterable):
             return self.control, self.control
         if not isinstance(self.control, tuple | list) or len(self.control) != 2:
             raise DesignError(
@@ -70,9 +100,42 @@ class Options:
             return []
         return [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
 
+    @cached_property
+    def named_columns(self) -> dict[str, tuple[str, ...]]:
+        """The columns of each design keyword that was given, and of `subgroups`."""
+        named = {}
+        for keyword in _NAMING_COLUMNS:
+            given = getattr(self, keyword)
+            if given is None:
+                continue
+            names = list(given) if isinstance(given, list | tuple | pd.Index) else [given]
+            if not all(isinstance(name, str) for name in names):
+                raise _not_a_name(keyword, given, "a column, or a list of names")
+            if names:
+                named[keyword] = tuple(dict.fromkeys(names))
+        return named
+
+    def groupings(self, k: int) -> dict[str, tuple[str, ...]]:
+        """The columns of the blocks, strata and clusters of side `k`, for those that it has."""
+        named = self.named_columns
+        keywords = {kind: kind if kind == "blocks" else f"{SIDES[k]}_{kind}" for kind in GROUPINGS}
+        return {kind: named[keyword] for kind, keyword in keywords.items() if keyword in named}
+
+    @property
+    def subgroup_columns(self) -> tuple[str, ...]:
+        return self.named_columns.get("subgroups", ())
+
     def check_absent(self, design: Design, listed: int, example: str = "") -> None:
         """Refuse pairs with no row, unless the user has said what they mean."""
-        if listed < design.pairs and self.absent == "raise":
+        if listed == design.pairs:
+            return
+        for side, roster in zip(design.sides, (self.buyers, self.sellers), strict=True):
+            if roster is None:
+                advice = f"list every {side.name} in a roster, {side.name}s="
+                check_spellings(f"The column {side.id_column!r}", side.ids, advice=advice)
+        if self.absent == "raise":
+            if not example and design.pairs - listed in map(len, design.sides):
+                example = ", as many as one misspelt id would leave"
             raise DesignError(
                 f"There is no row for {design.pairs - listed:,} of the {design.pairs:,} "
                 f"buyer-seller pairs{example}. The effects average over all pairs, and a "
@@ -104,7 +167,17 @@ class Options:
 def such_as(design: Design, position: Any) -> str:
     """Name one pair as an example."""
     buyer, seller = design.locate(position)
+    blocks = design.buyers.blocks
     return (
         f", such as buyer {plain(design.buyers.ids[buyer])!r} and seller "
         f"{plain(design.sellers.ids[seller])!r}"
+    ) + ("" if blocks is None else f" in {blocks.label_of(int(buyer))}")
+
+
+def _not_a_name(keyword: str, given: Any, wanted: str = "a column") -> DesignError:
+    name = getattr(given, "name", None)
+    example = name if isinstance(name, str) else "name"
+    return DesignError(
+        f"{keyword} must be the name of {wanted}, not a value of type {type(given).__name__}. Put "
+        f"the values in the table, and pass {keyword}={example!r}."
     )

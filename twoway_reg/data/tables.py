@@ -2,17 +2,28 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
+from narwhals import dependencies as libraries
 
 from ..errors import DesignError, unknown
 from ..linalg import Array
 from .values import is_missing
+
+_ENGINES = (
+    libraries.is_polars_lazyframe,
+    libraries.is_duckdb_relation,
+    libraries.is_pyspark_dataframe,
+    libraries.is_pyspark_connect_dataframe,
+    libraries.is_ibis_table,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +48,17 @@ class Table:
 
     def check_has(self, name: str, advice: str = "") -> None:
         """Refuse a table that lacks a column."""
-        if name not in self:
-            raise DesignError(unknown(f"column in {self.what}:", name, self.names) + advice)
+        if name in self:
+            return
+        for header, separator in itertools.product(map(str, self.names), ";\t|,"):
+            parts = [part.strip("\"' ") for part in header.split(separator)]
+            if len(parts) > 1 and (len(self.names) == 1 or name in parts):
+                raise DesignError(
+                    f"The columns of {self.what} were read as one, named {header[:80]!r}. Read "
+                    "the file again with its separator, as in "
+                    f"pandas.read_csv(..., sep={separator!r})."
+                )
+        raise DesignError(unknown(f"column in {self.what}:", name, self.names) + advice)
 
     def require(self, name: str, argument: str) -> None:
         """Refuse a table that lacks the column that `argument` names."""
@@ -48,6 +68,12 @@ class Table:
         return replace(
             self, index=self.index[rows], read=cache(lambda name: self.read(name).iloc[rows])
         )
+
+    def with_column(self, name: str, column: pd.Series) -> Table:
+        def read(wanted: Any) -> pd.Series:
+            return column if wanted == name else self.read(wanted)
+
+        return replace(self, names=[*self.names, name], read=read)
 
     def subset(self, subset: Any) -> Table:
         """Keep the rows that a mask or index labels select, as ``DataFrame.loc`` would."""
@@ -75,27 +101,21 @@ class Table:
 
 def is_lazy(data: Any) -> bool:
     """Whether the data live in an engine, which computes only when asked."""
-    if hasattr(data, "to_native"):
-        data = data.to_native()
-    library = type(data).__module__.lstrip("_").split(".")[0]
-    return library in ("duckdb", "pyspark") or type(data).__name__ == "LazyFrame"
+    return any(is_kind(nw.to_native(data, pass_through=True)) for is_kind in _ENGINES)
 
 
 def as_table(data: Any, what: str) -> Table:
     """Wrap any table that is in memory."""
+    data, arrow = nw.to_native(data, pass_through=True), libraries.get_pyarrow()
     if isinstance(data, pd.DataFrame):
         return _from_pandas(data, what)
-    if hasattr(data, "to_native"):
-        return as_table(data.to_native(), what)
-    library, kind = type(data).__module__.split(".")[0], type(data).__name__
-    if library == "pyarrow" and kind in ("Table", "RecordBatch"):
+    # Narwhals takes no record batch, and no table with a repeated name, even an unused one.
+    if arrow and isinstance(data, arrow.Table | arrow.RecordBatch):
         index = pd.RangeIndex(len(data))
-        return Table(
-            what, data.schema.names, index, cache(lambda name: _from_arrow(data.column(name)))
-        )
-    if library == "polars" and kind == "DataFrame":
-        index = pd.RangeIndex(len(data))
-        return Table(what, data.columns, index, cache(lambda name: _from_polars(data[name])))
+        return Table(what, data.schema.names, index, cache(lambda name: _from_arrow(data[name])))
+    if libraries.is_polars_dataframe(data):
+        frame, index = nw.from_native(data), pd.RangeIndex(len(data))
+        return Table(what, frame.columns, index, cache(lambda name: _from_polars(frame[name])))
     if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
         try:
             return _from_pandas(pd.DataFrame(data), what)
@@ -103,9 +123,19 @@ def as_table(data: Any, what: str) -> Table:
             raise DesignError(f"{what} does not make a table: {error}.") from None
     if is_lazy(data):
         raise DesignError(f"{what} must be in memory. Collect it from its engine first.")
+    if libraries.is_dask_dataframe(data):
+        raise DesignError(
+            f"{what} is a Dask collection, and Dask is not supported. Call .compute() if it fits "
+            "in memory. If not, write it with .to_parquet(), and pass duckdb.read_parquet(...) or "
+            "polars.scan_parquet(...)."
+        )
+    kind = f"{type(data).__module__}.{type(data).__name__}".removeprefix("builtins.")
+    way_out = "Read it into one of those first."
+    if hasattr(type(data), "sql"):
+        way_out = "From a connection, pass connection.sql('...') or connection.table('...')."
     raise DesignError(
-        f"{what} must be a table with named columns, from pandas, Polars, Arrow, DuckDB or "
-        f"Spark, not {kind}."
+        f"{what} must be a table with named columns, from pandas, Polars, Arrow, DuckDB, Spark or "
+        f"Ibis, not {kind}. {way_out}"
     )
 
 
@@ -132,11 +162,15 @@ def _from_arrow(column: Any) -> pd.Series:
     return column.to_pandas(integer_object_nulls=True)
 
 
-def _from_polars(column: Any) -> pd.Series:
-    if type(column.dtype).__name__ == "Enum":
-        return pd.Series(pd.Categorical(column.to_numpy(), list(column.dtype.categories)))
-    if zone := getattr(column.dtype, "time_zone", None):
-        return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
-    if column.dtype.is_integer() and (column.null_count() or "128" in str(column.dtype)):
+def _from_polars(column: nw.Series) -> pd.Series:
+    """Narwhals' own ``to_pandas`` needs Arrow, and would round large ids beside a null."""
+    dtype = column.dtype
+    if isinstance(dtype, nw.Enum):
+        return pd.Series(pd.Categorical(column.to_numpy(), list(dtype.categories)))
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
+        return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+    if dtype.is_integer() and (column.null_count() or dtype in (nw.Int128, nw.UInt128)):
         return pd.Series(column.to_list(), dtype=object)
-    return pd.Series(column.to_numpy())
+    if dtype in (nw.String, nw.Categorical) and libraries.get_pyarrow():
+        return _from_arrow(column.cast(nw.String).to_arrow())  # Many times faster.
+    return pd.Series(column.to_numpy(), copy=False)

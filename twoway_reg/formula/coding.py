@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import patsy
 
-from ..errors import DesignError
+from ..errors import DesignError, examples
 from ..linalg import Array
 from .evaluation import Values
 from .parsing import Factor, Term
@@ -47,12 +47,12 @@ def code_terms(terms: Sequence[Term], values: Mapping[Factor, Values]) -> list[l
         return [_products(0, term, values, {}) for term in terms]
     stand_ins, data = {}, dict[str, Any]()
     for code, factor in factors.items():
-        levels, contrast = values[factor].levels, values[factor].contrast
+        levels = values[factor].levels
         stand_ins[factor] = patsy.LookupFactor(code)
         if levels is None:
             data[code] = np.zeros((1, values[factor].width))
         else:
-            data[code] = patsy.builtins.C([], contrast, levels)
+            data[code] = patsy.builtins.C([], _contrast(code, values[factor]), levels)
     patsy_terms = [patsy.Term([stand_ins[factor] for factor in term]) for term in terms]
     try:
         (info,) = patsy.design_matrix_builders([patsy_terms], lambda: iter([data]), 0)
@@ -81,6 +81,22 @@ def in_patsy_order(terms: Sequence[Term], values: Mapping[Factor, Values]) -> li
         numeric = frozenset(factor for factor in term if values[factor].levels is None)
         groups.setdefault(numeric, []).append(term)
     return [term for group in groups.values() for term in sorted(group, key=len)]
+
+
+def _contrast(code: str, values: Values) -> Any:
+    """The user's contrast. As in patsy, a position counts the unused levels too."""
+    contrast, levels, declared = values.contrast, values.levels or (), values.declared
+    if declared is None or not isinstance(contrast, patsy.Treatment | patsy.Sum):
+        return contrast
+    chosen = contrast.reference if isinstance(contrast, patsy.Treatment) else contrast.omit
+    if chosen not in declared and chosen in range(-len(declared), len(declared)):
+        chosen = declared[chosen]
+    if chosen in declared and chosen not in levels:
+        raise DesignError(
+            f"The reference level of {code} is {chosen!r}, which no row has. Name one of "
+            f"{examples(levels, 10)}."
+        )
+    return type(contrast)(chosen)
 
 
 def _products(

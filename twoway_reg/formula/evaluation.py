@@ -2,26 +2,37 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
-from ..data.values import encode, encode_levels, is_numeric, looks_numeric, not_numbers, tidy
-from ..errors import DesignError, counted, examples
+from ..data.uses import COUNT, Columns
+from ..data.values import (
+    are_dates,
+    encode,
+    encode_levels,
+    is_missing,
+    is_numeric,
+    looks_numeric,
+    not_numbers,
+    tidy,
+)
+from ..errors import DesignError, counted, examples, plain
 from ..linalg import Array
 from .parsing import Factor
-
-Columns = Mapping[str, pd.Series]
+from .syntax import as_python_reads
 
 #: A column with more labels than this is more likely misread than categorical.
 _MANY = 100
+#: A float holds integers up to the first. Up to the second, int64 holds even their cubes.
+_FLOAT_INTEGERS, _LABEL_INTEGERS = 2**53, 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +42,8 @@ class Values:
     data: Array
     levels: tuple[Any, ...] | None = None
     contrast: Any = None
+    #: The levels that the user declared, some of which may be unused.
+    declared: tuple[Any, ...] | None = None
 
     @property
     def width(self) -> int:
@@ -66,6 +79,14 @@ class Evaluator:
 
         return cls(factor, _run(train, factor, columns) if factor.kind == "expression" else {})
 
+    def run(self, columns: Columns) -> tuple[Any, tuple[Any, Any] | None]:
+        """An expression's result and, if it is wrapped in ``C()``, its contrast and levels."""
+        expression = patsy.EvalFactor(self.factor.code)
+        result = _run(partial(expression.eval, self.state), self.factor, columns)
+        if hasattr(result, "contrast") and hasattr(result, "levels"):
+            return result.data, (result.contrast, result.levels)
+        return result, None
+
     def values(self, columns: Columns, index: pd.Index, role: str = "covariate") -> Values:
         """Evaluate on columns that have this `index`.
 
@@ -75,35 +96,81 @@ class Evaluator:
         factor, contrast, levels = self.factor, None, None
         marked = factor.kind == "category"
         if factor.kind == "expression":
-            result = _run(partial(patsy.EvalFactor(factor.code).eval, self.state), factor, columns)
-            if marked := hasattr(result, "contrast") and hasattr(result, "levels"):
-                result, contrast, levels = result.data, result.contrast, result.levels
+            result, coding = self.run(columns)
+            if marked := coding is not None:
+                contrast, levels = coding
             _check_rows(factor, result, index)
             if np.ndim(result) == 2:
                 with _explained(factor, columns):
-                    return _numbers(factor, np.asarray(result, dtype=float))
+                    return _numbers(factor, np.asarray(result, dtype=float), columns)
             column = tidy(pd.Series(result))
         else:
             column = columns[factor.columns[0]]
-        if column.dtype.kind in "mMc" and not marked:
-            raise DesignError(
-                f"{factor.code} holds {column.dtype} values. Convert it to real numbers, such as "
-                f"days since a date, or write C({factor.code}) for categories."
-            )
         if is_numeric(column) and not marked and (column.dtype != bool or role == "number"):
             values = column.to_numpy(dtype=float)[:, None]
-            return Values(values) if factor.kind == "column" else _numbers(factor, values)
+            return Values(values) if factor.kind == "column" else _numbers(factor, values, columns)
+        if column.dtype.kind == "c":
+            raise DesignError(f"{factor.code} holds complex numbers. Use their real part.")
+        operand = factor.code if factor.kind == "column" else f"({factor.code})"
         if role == "number":
-            raise not_numbers(factor.code, column.dropna().unique())
+            raise not_numbers(factor.code, column.dropna().unique(), column=operand)
         codes, labels = encode_levels(factor.code, column)
-        if role == "covariate" and not marked and (len(labels) > _MANY or looks_numeric(labels)):
-            way_out = f" If its {len(labels):,} values are categories, write C({factor.code})."
-            raise not_numbers(factor.code, labels, way_out)
-        return _categories(factor, codes, labels, levels, contrast)
+        is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        if role == "covariate" and not marked:
+            is_time = column.dtype.kind == "m" or (are_dates(labels) and not is_categorical)
+            if is_time or len(labels) > _MANY or looks_numeric(labels):
+                way_out = f" If its {len(labels):,} values are categories, write C({factor.code})."
+                raise not_numbers(factor.code, labels, way_out, operand)
+        values = _categories(factor, codes, labels, levels)
+        if levels is None and is_categorical:
+            levels = column.cat.categories.tolist()
+        return replace(values, contrast=contrast, declared=None if levels is None else (*levels,))
+
+
+class UndefinedError(DesignError):
+    """A factor is infinite or NaN in the `rows` that are flagged."""
+
+    rows: Array
+
+
+def undefined(factor: Factor, where: str, example: Mapping[str, Any]) -> UndefinedError:
+    """The error for a factor with no finite value, given its columns' values in one such row."""
+    numbers = [value for value in example.values() if isinstance(value, Real)]
+    logarithms = factor.syntax.functions & {"log", "log2", "log10", "log1p"}
+    if factor.syntax.divides and 0 in numbers:
+        advice = (
+            "For a mean per event, such as a rating or an order's value, use a scorecard with "
+            "Ratio(numerator, denominator), which divides the totals of each cell."
+        )
+    elif (logarithms or "sqrt" in factor.syntax.functions) and any(x < 0 for x in numbers):
+        advice = (
+            "For negative values, such as refunds, use np.arcsinh(x), or raise them to zero first, "
+            "as in np.log1p(np.maximum(x, 0))."
+        )
+    elif logarithms - {"log1p"} and 0 in numbers:
+        advice = "Transforms apply to zeros too: use np.log1p(x), which is 0 there."
+    else:
+        advice = "Use a transform that has a value there, or correct the data."
+    shown = " and ".join(f"{name} is {plain(value)!r}" for name, value in example.items())
+    where += f", as where {shown}" if shown else ""
+    return UndefinedError(f"{factor.code} is infinite or undefined {where}. {advice}")
 
 
 def evaluate(factor: Factor, columns: Columns, index: pd.Index, role: str = "covariate") -> Values:
     return Evaluator.trained(factor, columns).values(columns, index, role)
+
+
+def undefined_rows(factor: Factor, columns: Columns) -> Array:
+    """Flag the rows in which a column is missing, and the factor has no value either."""
+    gaps = np.any([is_missing(column) for column in columns.values()], axis=0)
+    try:
+        result, _ = Evaluator.trained(factor, columns).run(columns)
+    except DesignError:  # It cannot take missing values, or will be refused when they are gone.
+        return gaps
+    _check_rows(factor, result, next(iter(columns.values())).index)
+    if np.ndim(result) == 2:
+        return gaps & np.asarray(pd.isna(result)).any(axis=1)
+    return gaps & is_missing(tidy(pd.Series(result)))
 
 
 def some_rows(columns: Columns, rows: Array) -> tuple[Columns, pd.Index]:
@@ -112,25 +179,51 @@ def some_rows(columns: Columns, rows: Array) -> tuple[Columns, pd.Index]:
     return taken, pd.RangeIndex(len(rows))
 
 
-def _run(step: Callable[[Columns], Any], factor: Factor, columns: Columns) -> Any:
-    """Run the user's code on float64, which neither overflows nor rounds early.
+def _run(step: Callable[[Any], Any], factor: Factor, columns: Columns) -> Any:
+    """Run the user's code on numbers that neither overflow nor round early.
 
-    Integers and booleans stay so inside ``C()``, beside ``str``, and if the code needs them.
+    That is float64, or Python's integers for those that a float cannot hold. Integers and booleans
+    stay so in labels, and if the code needs them.
     """
+    keep = factor.syntax.keeps_integers
+    limit = _LABEL_INTEGERS if keep else _FLOAT_INTEGERS
+    large = {name for name, column in columns.items() if _exceeds(column, limit)}
+    attempts: list[tuple[bool, Any]] = [(keep, object)]
+    if large:  # NumPy's functions, such as log, do not take Python's integers.
+        attempts += [(keep, np.longdouble), (keep, float)]
     with _explained(factor, columns):
-        if not re.search(r"^C\(|\bstr\b", factor.code):
+        for integers, wide in attempts if large or not keep else ():
             with suppress(Exception):
-                return step({name: _widened(column, "") for name, column in columns.items()})
-        return step({name: _widened(column, "biu") for name, column in columns.items()})
+                widened = {
+                    name: column.astype(wide) if name in large else _widened(column, integers)
+                    for name, column in columns.items()
+                }
+                return step(_by_name(factor, widened))
+        return step(_by_name(factor, {k: _widened(column, True) for k, column in columns.items()}))
 
 
-def _widened(column: pd.Series, keep: str) -> pd.Series:
+def _by_name(factor: Factor, columns: Columns) -> dict[str, Any]:
+    """The names under which the user's code finds the columns."""
+    names: dict[str, Any] = {as_python_reads(name): column for name, column in columns.items()}
+    if "count" in factor.syntax.called and "count" not in factor.namespace:
+        names["count"] = lambda: columns[COUNT]
+    return names | dict(columns)
+
+
+def _exceeds(column: pd.Series, limit: int) -> bool:
+    if not (is_numeric(column) and column.dtype.kind in "iu" and len(column)):
+        return False
+    return max(int(column.max()), -int(column.min())) > limit
+
+
+def _widened(column: pd.Series, integers: bool) -> pd.Series:
     kind = column.dtype.kind
     if not is_numeric(column) or column.dtype == np.float64:
         return column
-    if kind in "iu" and column.dtype.itemsize == 8 and column.abs().max() > 2**53:
-        return column
-    return column.astype(float if kind not in keep else bool if kind == "b" else np.int64)
+    if kind == "f" or not integers:
+        return column.astype(float)
+    fits = kind == "i" or (kind == "u" and not _exceeds(column, 2**63 - 1))
+    return column.astype(np.int64) if fits else column
 
 
 @contextmanager
@@ -165,19 +258,20 @@ def _check_rows(factor: Factor, result: Any, index: pd.Index) -> None:
         )
 
 
-def _numbers(factor: Factor, values: Array) -> Values:
-    if not np.isfinite(values).all():
-        raise DesignError(
-            f"{factor.code} is infinite or undefined in "
-            f"{counted(int((~np.isfinite(values)).any(axis=1).sum()), 'row')}. Transforms apply "
-            "to zeros too, also those of absent pairs: use np.log1p in place of np.log, say."
-        )
-    return Values(values)
+def _numbers(factor: Factor, values: Array, columns: Columns) -> Values:
+    if np.isfinite(values).all():
+        return Values(values)
+    rows: Any = ~np.isfinite(values).all(axis=1)
+    # The least value is the hardest to mend: a refund, where there are also zeros.
+    first = next(filter(is_numeric, columns.values()), None)
+    row = np.flatnonzero(rows)[0 if first is None else first.to_numpy()[rows].argmin()]
+    example = {name: column.iloc[row] for name, column in columns.items()}
+    error = undefined(factor, f"in {counted(int(rows.sum()), 'row')}", example)
+    error.rows = rows
+    raise error
 
 
-def _categories(
-    factor: Factor, codes: Array, labels: pd.Index, order: Any, contrast: Any
-) -> Values:
+def _categories(factor: Factor, codes: Array, labels: pd.Index, order: Any) -> Values:
     if (codes < 0).any():
         raise DesignError(
             f"{factor.code} has no category in {counted(int((codes < 0).sum()), 'row')}. Give "
@@ -189,4 +283,4 @@ def _categories(
             raise DesignError(f"The levels in {factor.code} leave out {examples(strangers)}.")
         ordered = [level for level in order if level in levels]
         codes, levels = np.array([ordered.index(level) for level in levels])[codes], ordered
-    return Values(codes, tuple(levels), contrast)
+    return Values(codes, tuple(levels))

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import itertools
 import math
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..data.doubts import dates_as_dummies
 from ..data.experiment import Experiment
-from ..data.units import per_unit
-from ..design import SIDES
+from ..data.ids import per_unit
+from ..data.values import look_like_dates
+from ..design.sides import SIDES
 from ..errors import DesignError
-from ..layout import Layout, Regressor
 from ..limits import check_columns, check_memory
-from ..sums import Variable
+from ..pairs.sums import Variable
+from ..regression.regressors import Layout, Regressor
 from .coding import Choice, Product, code_terms, in_patsy_order
 from .evaluation import Values
 from .parsing import Factor, Formula, Term
@@ -27,16 +28,23 @@ from .variables import Evaluated, Workbench
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """The covariates and then the outcome, the regressors, and how to make them for new rows."""
+    """The covariates and then the outcomes, the regressors, and how to make them for new rows."""
 
     variables: Sequence[Variable]
     layout: Layout
     recipe: Recipe
+    #: The variable of each of the formula's outcomes.
+    outcomes: Sequence[int]
+    warnings: Sequence[str] = ()
+
+    @property
+    def covariates(self) -> range:
+        return range(min(self.outcomes))
 
 
-def expand(formula: Formula, experiment: Experiment) -> Expansion:
+def expand(formula: Formula, experiment: Experiment, bench: Workbench | None = None) -> Expansion:
     """Expand the covariates as if there were an intercept, then cross them with the treatments."""
-    bench = Workbench(experiment)
+    bench = bench or Workbench(experiment)
     values = {factor: treatment_values(factor, experiment) for factor in formula.treatments}
     _check_width(formula.terms, values)
     covariates = {factor: bench.factor(factor) for factor in formula.covariates}
@@ -73,8 +81,15 @@ def expand(formula: Formula, experiment: Experiment) -> Expansion:
     layout = Layout(regressors)
     _check_constant(layout)
     variables = [bench.variable(product, covariates) for product in products[1:]]
-    variables.append(outcome_variable(formula.outcome, bench))
-    return Expansion(variables, layout, Recipe.of(products[1:], covariates))
+    distinct = list(dict.fromkeys(formula.outcomes))
+    outcomes = [len(variables) + distinct.index(factor) for factor in formula.outcomes]
+    variables += [outcome_variable(factor, bench) for factor in distinct]
+    warnings = [
+        dates_as_dummies(factor.code, levels)
+        for factor in formula.covariates
+        if factor.kind == "column" and (levels := values[factor].levels) and look_like_dates(levels)
+    ]
+    return Expansion(variables, layout, Recipe.of(products[1:], covariates), outcomes, warnings)
 
 
 def outcome_variable(factor: Factor, bench: Workbench) -> Variable:
@@ -136,8 +151,7 @@ def _check_width(terms: Sequence[Term], values: Mapping[Factor, Values]) -> None
     """Refuse a huge formula before any column is made. A spline declares its width in ``df``."""
 
     def width(factor: Factor) -> int:
-        declared = re.fullmatch(r"(?:bs|cr|cc)\((?:\w+, |.*df=)(\d+)\b.*", factor.code)
-        return values[factor].width if factor in values else int(declared[1]) if declared else 1
+        return values[factor].width if factor in values else factor.syntax.declared_width
 
     check_columns({_name(term): math.prod(map(width, term)) for term in terms})
 
@@ -163,7 +177,8 @@ def _check_no_unit_effects(
         levels = evaluated.values.levels
         if levels and evaluated.level in SIDES and (factor,) in formula.terms:
             side = experiment.design.sides[SIDES.index(evaluated.level)]
-            if per_unit(evaluated.values.data, len(levels), side.arm_of) is not None:
+            arms = per_unit(evaluated.values.data, len(levels), side.arm_of)
+            if arms is not None and len(side.sizes) > 1:
                 raise DesignError(
                     f"{factor.code} determines each {side.name}'s assignment, so it absorbs the "
                     f"effects. Remove it: the standard errors allow for {side.name} effects."

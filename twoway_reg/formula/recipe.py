@@ -40,7 +40,7 @@ class Ingredient:
         for name in self.evaluator.factor.columns:
             table.check_has(name)
             columns[name] = tidy(table[name])
-            if missing_rows(name, columns[name]) is not None:
+            if missing_rows(name, columns[name]) is not None and not self.evaluator.factor.fills:
                 raise DesignError(f"The column {name!r} of {table.what} has missing values.")
         values = self.evaluator.values(columns, table.index, "label" if self.levels else "number")
         if self.levels is None:

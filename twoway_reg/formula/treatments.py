@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import re
-
 import numpy as np
 import pandas as pd
 
@@ -53,7 +51,7 @@ def _labels(factor: Factor, labels: pd.Series) -> pd.Series:
 
     Two labels that are not numbers count there as 1 and, for the control, 0.
     """
-    reads_labels = factor.namespace or re.search(r"""['"]|^C\(\w+,|\.[a-z]""", factor.code)
+    reads_labels = factor.namespace or factor.syntax.reads_labels
     if factor.kind != "expression" or reads_labels or labels.dtype.kind in "biuf":
         return labels
     numbers = pd.to_numeric(labels.astype(object), errors="coerce")

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ..data.experiment import Experiment
-from ..data.units import per_unit
-from ..design import SIDES
+from ..data.ids import per_unit
+from ..data.units import on_pairs
+from ..design.sides import SIDES
 from ..errors import DesignError
 from ..linalg import Array
-from ..sums import Variable
+from ..pairs.sums import Variable
 from .coding import Product
-from .evaluation import Columns, Evaluator, Values, evaluate, some_rows
+from .evaluation import Columns, Evaluator, UndefinedError, Values, evaluate, some_rows, undefined
 from .parsing import Factor
 
 
@@ -29,7 +30,6 @@ class Evaluated:
     #: How to evaluate it on new rows; None if its value in one row depends on the others.
     evaluator: Evaluator | None
     absent: Values | None = None
-    stored_as: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +46,12 @@ class Workbench:
         own = len(sides) == 1 and set(factor.columns) <= {*experiment.units[sides[0]].columns}
         if own and role == "covariate":
             return self._on_roster(factor, sides[0])
-        if experiment.placement is None:
-            if factor.kind != "column" or sides:
-                raise _not_on_an_engine(factor.code)
-            plain = Evaluator(factor, {})
-            stored_as = experiment.stored[factor.columns[0]]
-            return Evaluated("pair", Values(np.empty((0, 1))), plain, stored_as=stored_as)
+        assert experiment.placement is not None
         index = experiment.index
         index = pd.RangeIndex(len(experiment.placement)) if index is None else index
-        columns = {
-            name: experiment.columns[name] for name in factor.columns if name in experiment.columns
-        }
-        for k in sides:
-            units = experiment.units[k]
-            for name in set(factor.columns) & {*units.columns}:
-                columns[name] = units.columns[name].iloc[units.rows[self._units[k]]].set_axis(index)
+        columns = on_pairs(
+            factor.columns, experiment.columns, experiment.units, experiment.placement
+        )
         if experiment.zeros:
             return self._with_zeros(factor, columns, sides, role)
         values, evaluator = _evaluate(factor, columns, index, role)
@@ -74,10 +65,6 @@ class Workbench:
         parts = [(choice, factors[factor]) for factor, choice in product.choices.items()]
         levels = {part.level for _, part in parts}
         level = levels.pop() if len(levels) == 1 else "pair"
-        if level == "pair" and self.experiment.placement is None:
-            if len(parts) > 1:
-                raise _not_on_an_engine(product.name)
-            return Variable(product.name, level, np.empty(0), stored_as=parts[0][1].stored_as)
         fill = 0.0
         if level == "pair" and self.experiment.zeros:
             fills = [choice.of(part.absent.data)[0] for choice, part in parts if part.absent]
@@ -124,6 +111,9 @@ class Workbench:
         if len(sides) == 2:
             raise _needs_the_grid(factor.code, "it combines a buyer's and a seller's covariate")
         listed = len(columns[factor.columns[0]])
+        if factor.kind == "column" and not sides and columns[factor.columns[0]].dtype.kind in "iuf":
+            values, evaluator = _evaluate(factor, columns, pd.RangeIndex(listed), role)
+            return Evaluated("pair", values, evaluator, Values(np.zeros((1, 1))))
         roster = self.experiment.units[sides[0]].columns if sides else {}
         extra = len(self.experiment.design.sides[sides[0]]) if sides else 1
         stacked = {
@@ -132,12 +122,23 @@ class Workbench:
             else pd.Series(np.append(column.to_numpy(), np.zeros(extra, column.dtype)))
             for name, column in columns.items()
         }
-        values, evaluator = _evaluate(factor, stacked, pd.RangeIndex(listed + extra), role)
+        try:
+            values, evaluator = _evaluate(factor, stacked, pd.RangeIndex(listed + extra), role)
+        except UndefinedError as error:
+            if error.rows[:listed].any():
+                _evaluate(factor, columns, columns[factor.columns[0]].index, role)
+            zeros = {name: 0 for name in stacked if name not in roster}
+            raise undefined(factor, "on every absent pair", zeros) from None
         absent = values.data[listed:]
         if (absent != absent[0]).any():
             raise _needs_the_grid(factor.code, "it differs from one absent pair to another")
         if factor.kind == "expression" and _counts_zeros(factor, stacked, listed, role):
-            raise _needs_the_grid(factor.code, "its values depend on the number of absent pairs")
+            raise _needs_the_grid(
+                factor.code,
+                "its values depend on the number of absent pairs",
+                "If it has a cap, such as a quantile, compute the cap first and put the number "
+                "in the formula, as in 'np.minimum(y, cap)'. ",
+            )
         return Evaluated("pair", values.take(slice(listed)), evaluator, values.take([listed]))
 
 
@@ -181,17 +182,9 @@ def _counts_zeros(factor: Factor, columns: Columns, listed: int, role: str) -> b
     return not few.matches(many.take(slice(len(rows))))
 
 
-def _needs_the_grid(name: str, reason: str) -> DesignError:
+def _needs_the_grid(name: str, reason: str, first: str = "") -> DesignError:
     return DesignError(
         f"With absent='zero', the term {name} cannot be fitted without writing out the full grid, "
-        f"because {reason}. Use terms of one roster's columns, or row-by-row transforms of the "
-        "data's columns; covariates are centred for you. Otherwise pass a row for every pair."
-    )
-
-
-def _not_on_an_engine(name: str) -> DesignError:
-    return DesignError(
-        f"On an engine, a pair-level term must be a plain numeric column, and {name} is not. "
-        "Compute it as a column in the engine (after adding up any duplicates), or put a buyer's "
-        "or seller's covariate in its roster, where any term works."
+        f"because {reason}. {first}Use terms of one roster's columns, or row-by-row transforms of "
+        "the data's columns; covariates are centred for you. Otherwise pass a row for every pair."
     )

@@ -1,115 +1,119 @@
-"""Complete randomization of both sides."""
+"""Randomize both sides."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..design import SIDES, sorting
-from ..errors import DesignError, check_count, check_fraction, counted, examples, unknown
-from ..linalg import Array
+from ..data.options import Options
+from ..data.tables import as_table
+from ..design.sides import SIDES, Side
+from ..errors import DesignError, check_count, counted, examples, unknown
+from .lotteries import assignments, keyword, lotteries, unassigned
 
 
 def assign(
     buyers: Any,
     sellers: Any,
     *,
-    buyer_fraction: float = 0.5,
-    seller_fraction: float = 0.5,
+    buyer_fraction: float | Mapping[Any, float] = 0.5,
+    seller_fraction: float | Mapping[Any, float] = 0.5,
     seed: int,
     buyer_id: str = "buyer",
     seller_id: str = "seller",
     buyer_treatment: str = "wb",
     seller_treatment: str = "ws",
+    buyer_strata: Any = None,
+    seller_strata: Any = None,
+    buyer_clusters: Any = None,
+    seller_clusters: Any = None,
+    blocks: Any = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Randomize buyers and sellers, independently, with a fixed number treated on each side.
 
-    The result depends on the seed, the fractions and the two sets of ids. It does not depend on
-    the order of the ids, or on the version of NumPy.
+    The result depends on the seed, the fractions, the two sets of ids and their groups. It does
+    not depend on the order of the ids, or on the version of NumPy.
 
     Parameters
     ----------
     buyers, sellers : sequence or DataFrame
         Each unit's id, once; or a roster with an id column, whose other columns are kept.
-    buyer_fraction, seller_fraction : float
-        The share to treat. The count is rounded to the nearest whole number, a half upwards.
+    buyer_fraction, seller_fraction : float or mapping
+        The share to treat in each stratum, or a mapping from stratum (or block) to its share. With
+        clusters it is a share of the clusters. Counts are rounded to the nearest whole number, a
+        half upwards.
     seed : int
         Record it: it reproduces the assignment.
     buyer_id, seller_id, buyer_treatment, seller_treatment : str
         Column names, as in `TwoSidedOLS.from_formula`.
+    buyer_strata, seller_strata : str or list, optional
+        Roster columns within whose groups that side is randomized.
+    buyer_clusters, seller_clusters : str or list, optional
+        Roster columns whose groups are assigned whole.
+    blocks : str or list, optional
+        Columns of both rosters that name separate markets. Ids may repeat across blocks.
 
     Returns
     -------
     buyers, sellers : DataFrame
         The rosters in the order given, with 1 for treated and 0 for control. They go straight
-        into a fit's ``buyers=`` and ``sellers=``.
+        into a fit's ``buyers=`` and ``sellers=``. Give the fit the same strata, clusters and
+        blocks.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from twoway_reg import assign
+    >>> roster = pd.DataFrame({"buyer": range(30), "tier": ["new", "new", "loyal"] * 10})
+    >>> buyers, sellers = assign(
+    ...     roster, range(8), buyer_strata="tier", buyer_fraction={"new": 0.5, "loyal": 0.2}, seed=1
+    ... )
+    >>> buyers.groupby("tier")["wb"].sum().to_dict()
+    {'loyal': 2, 'new': 10}
     """
     check_count("seed", seed, 0)
-    ids, treatments = (buyer_id, seller_id), (buyer_treatment, seller_treatment)
-    rosters = [_roster(*side) for side in zip(SIDES, (buyers, sellers), ids, strict=True)]
-    sizes = arm_sizes([len(roster) for roster in rosters], (buyer_fraction, seller_fraction))
-    drawn = next(assignments(sizes, seed))
-    for side, roster, column, treatment, treated in zip(
-        SIDES, rosters, ids, treatments, drawn, strict=True
+    columns, treatments = (buyer_id, seller_id), (buyer_treatment, seller_treatment)
+    rosters = [_roster(*side) for side in zip(SIDES, (buyers, sellers), columns, strict=True)]
+    options = Options(
+        buyer_strata=buyer_strata,
+        seller_strata=seller_strata,
+        buyer_clusters=buyer_clusters,
+        seller_clusters=seller_clusters,
+        blocks=blocks,
+    )
+    design, places = unassigned(
+        [
+            _ids(side, roster[name])
+            for side, roster, name in zip(SIDES, rosters, columns, strict=True)
+        ],
+        [_labels(side, rosters[k], options.groupings(k)) for k, side in enumerate(SIDES)],
+    )
+    sides = lotteries(design, (buyer_fraction, seller_fraction))
+    for side in design.sides:
+        _check_distinct(side)
+    for lottery, assignment, roster, rows, treatment in zip(
+        sides, next(assignments(sides, seed)), rosters, places, treatments, strict=True
     ):
         if treatment in roster.columns:
             raise DesignError(
-                f"The {side}s already have a column {treatment!r}. Drop it to assign them anew, "
-                f"or pass another name as {side}_treatment=."
+                f"The {lottery.side.name}s already have a column {treatment!r}. Drop it to assign "
+                f"them anew, or pass another name as {lottery.side.name}_treatment=."
             )
         values = np.empty(len(roster), dtype=np.int64)
-        values[_id_order(side, roster[column])] = treated
+        values[rows] = lottery.treated(assignment)
         roster[treatment] = values
     return rosters[0], rosters[1]
 
 
-def arm_sizes(units: Sequence[int], fractions: Sequence[float]) -> list[Array]:
-    """Each side's numbers of treated and control units."""
-    sizes = []
-    for side, count, fraction in zip(SIDES, units, fractions, strict=True):
-        check_fraction(f"{side}_fraction", fraction)
-        treated = math.floor(fraction * count + 0.5 + 1e-9)
-        if min(treated, count - treated) < 2:
-            way_out = "a fraction nearer 0.5, or more units" if count >= 4 else "at least four"
-            raise DesignError(
-                f"{side}_fraction={float(fraction):g} treats {treated:,} of "
-                f"{counted(count, side)}, and each arm needs at least two. Use {way_out}."
-            )
-        sizes.append(np.array([treated, count - treated]))
-    return sizes
-
-
-def assignments(sizes: Sequence[Array], seed: int | None) -> Iterator[list[Array]]:
-    """Draw assignments without end: for each side, a flag on every treated unit.
-
-    The treated are the units with the smallest random keys. NumPy guarantees PCG64's raw stream
-    across versions, which it does not for ``Generator.permutation``.
-    """
-    stream = np.random.PCG64(checked_seed(seed))
-    while True:
-        drawn = []
-        for treated, control in sizes:
-            flags = np.zeros(treated + control, dtype=bool)
-            flags[np.argsort(stream.random_raw(len(flags)), kind="stable")[:treated]] = True
-            drawn.append(flags)
-        yield drawn
-
-
-def checked_seed(seed: int | None) -> int | None:
-    """A seed as a Python integer, or None for fresh randomness."""
-    if seed is None:
-        return None
-    check_count("seed", seed, 0)
-    return int(seed)
-
-
 def _roster(side: str, units: Any, column: str) -> pd.DataFrame:
     """A new frame with the side's ids in `column`."""
-    if hasattr(units, "to_pandas"):
+    if hasattr(units, "columns") and not isinstance(units, pd.DataFrame):
+        table = as_table(units, f"{side}s")
+        units = pd.DataFrame({name: table[name] for name in table.names})
+    elif hasattr(units, "to_pandas"):  # A single column, from Polars or Arrow.
         units = units.to_pandas()
     if isinstance(units, pd.DataFrame):
         if column not in units.columns and column in units.index.names:
@@ -128,20 +132,40 @@ def _roster(side: str, units: Any, column: str) -> pd.DataFrame:
     return pd.DataFrame({column: units if hasattr(units, "dtype") else list(units)})
 
 
-def _id_order(side: str, column: pd.Series) -> Array:
-    """The permutation that sorts the ids by value, whatever their dtype."""
+def _ids(side: str, column: pd.Series) -> pd.Index:
+    """The ids by value, whatever their dtype."""
+    if column.dtype == object and len(column) and isinstance(column.iloc[0], bytearray):
+        column = column.map(bytes, na_action="ignore")
     ids = pd.Index(column.to_numpy(), tupleize_cols=False)
     if ids.hasnans:
         raise DesignError(
             f"The {side}s have {counted(int(ids.isna().sum()), 'missing id')}. Remove those "
             "units, or give them ids."
         )
-    # Mixed types sort as text, where 1 and "1" would tie.
-    repeated = ids.astype(str).duplicated() if "mixed" in ids.inferred_type else False
-    repeated = repeated | ids.duplicated()
+    return ids
+
+
+def _labels(
+    side: str, roster: pd.DataFrame, named: Mapping[str, Sequence[str]]
+) -> dict[str, dict[str, Any]]:
+    """The roster's columns for each grouping that is named."""
+    table = as_table(roster, f"the roster {side}s")
+    for grouping, names in named.items():
+        for name in names:
+            table.require(name, keyword(side, grouping))
+    return {grouping: {name: table[name] for name in names} for grouping, names in named.items()}
+
+
+def _check_distinct(side: Side) -> None:
+    spellings = [side.ids]
+    if "mixed" in side.ids.inferred_type:  # Mixed types sort as text, where 1 and "1" would tie.
+        spellings.append(side.ids.astype(str))
+    repeated = np.zeros(len(side), dtype=bool)
+    for ids in spellings:
+        repeated |= pd.Index(side.block_of * len(side) + ids.factorize()[0]).duplicated()
     if repeated.any():
+        where = "" if side.blocks is None else " within a block"
         raise DesignError(
-            f"Some {side} ids are repeated: {examples(ids[repeated].unique())}. List each "
-            f"{side} once, for example with drop_duplicates()."
+            f"Some {side.name} ids are repeated{where}: {examples(side.ids[repeated].unique())}. "
+            f"List each {side.name} once, for example with drop_duplicates()."
         )
-    return sorting(ids)

@@ -3,125 +3,123 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from .. import covariates
-from ..analysis import read_history
-from ..data.grid import Grid
-from ..data.log import Log
-from ..data.options import Options
-from ..data.reading import open_source
-from ..design import sorting
-from ..errors import DesignError, counted
-from ..linalg import Array
-from ..sums import CONSTANT, Column, Pairs, Sums
+from ..design.lottery import id_order
+from ..errors import DesignError, counted, warn
+from ..linalg import ROUND_OFF, Array
+from ..pairs.grid import Grid
+from ..pairs.sparse import Log
+from ..pairs.sums import Pairs
+from ..pipeline.reading import Reading, read_unassigned
+from ..regression.fitted import Regression
+from ..regression.fitting import FEW_NONZERO, Specification, fit_regression
+from .lotteries import Labels
 from .matrices import check_size
-from .theory import Spread
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """An outcome on every pair, with one arm on each side, and its sums."""
+    """An outcome on every pair, with one arm on each side, and its regression on any covariates."""
 
     pairs: Pairs
-    columns: Sequence[Column]
-    moments: Sums
+    specification: Specification
+    regression: Regression
+    warnings: list[str]
 
     @classmethod
-    def read(cls, history: Any, outcome: str, keywords: Mapping[str, Any]) -> History:
-        pairs = read_history(history, outcome, **keywords)
-        columns, moments = covariates.centre(pairs)
-        excluded = pairs.design.pairs - int(moments.counts.sum())
-        if excluded:
-            raise DesignError(
-                f"Planning needs {outcome} for every buyer-seller pair, and absent= or missing= "
-                f"excludes {counted(excluded, 'pair')}. If nothing happened on them, use "
-                "absent='zero' with both rosters, and fill missing outcomes with 0."
-            )
-        return cls(pairs, columns, moments)
+    def read(
+        cls, history: Any, outcome: str, covariates: Any, earlier: Any, keywords: Mapping[str, Any]
+    ) -> History:
+        reading = _read(history, outcome, _terms(covariates), earlier, keywords)
+        pairs, specification = reading.pairs, reading.specification()
+        regression, warnings = fit_regression(pairs, specification), _warnings(reading)
+        # A plan has its own warning of too few events, which names the fractions and not a cell.
+        if pairs.nonzero(specification.outcome).sum() >= FEW_NONZERO:
+            warnings += regression.warnings
+        return cls(pairs, specification, regression, warnings)
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.pairs.design.buyers), len(self.pairs.design.sellers)
+    def adjusted(self) -> bool:
+        return self.regression.fit.width > 1
 
     @property
     def mean(self) -> float:
         """The mean outcome; exactly 0 if it is round-off beside the outcome's spread."""
-        mean = self.columns[-1].origin + self.columns[-1].shift
-        variance = self.moments.pooled[-1, -1] / self.pairs.design.pairs
-        return float(mean) if mean**2 > 1e-24 * variance else 0.0
-
-    def spread(self) -> Spread:
-        """The spread of potential outcomes that differ from these by constants."""
-        squares = covariates.anova(self.columns, self.moments, -1)[2]
-        if not squares.any():
-            raise DesignError(
-                f"The outcome {self.columns[-1].name} is constant in the history, so it says "
-                "nothing of the noise. Check that it is the right column, or use a longer period."
-            )
-        return Spread.from_mean_squares(list(squares), *self.shape)
-
-    def cubes(self) -> Array:
-        """The third moments of the outcome's buyer, seller and pair parts."""
-        rows, cols, _ = covariates.anova(self.columns, self.moments, -1)
-        rest = replace(self.columns[-1], buyer=-rows, seller=-cols)
-        # With the pair part as the residual u, these are the sums of u and of u squared.
-        sums = self.pairs.sums([CONSTANT, rest, rest], np.array([[[0.0, 0.0, 1.0]]]))
-        pair = sums.pooled[0, 1] / self.pairs.design.pairs
-        return np.array([np.mean(rows**3), np.mean(cols**3), pair])
-
-    def deviations(self, most: float = np.inf) -> sparse.csr_matrix | None:
-        """The outcome less its typical value; None on an engine, or with over `most` to store."""
-        pairs, origin = self.pairs, self.columns[-1].origin
-        outcome = pairs.variables[-1]
-        if isinstance(pairs, Grid) and np.count_nonzero(outcome.values != origin) <= most:
-            return sparse.csr_matrix(outcome.values - origin)
-        if isinstance(pairs, Log) and np.count_nonzero(outcome.values != origin) <= most:
-            if origin != outcome.fill:  # Most pairs are listed, so the grid is little larger.
-                values = pairs.values_at(-1, np.arange(pairs.design.pairs))
-                return sparse.csr_matrix(values.reshape(self.shape) - origin)
-            at = pairs.design.locate(pairs.listed.position)
-            matrix = sparse.csr_matrix((outcome.values - origin, at), self.shape)
-            matrix.eliminate_zeros()
-            return matrix
-        return None
-
-    def grid(self) -> Array:
-        """The outcome on every pair, with the units sorted by id."""
-        check_size(*self.shape)
-        deviations = self.deviations()
-        if deviations is None:
-            raise DesignError("A population needs its history in memory. Collect the table first.")
-        rows, columns = (sorting(side.ids) for side in self.pairs.design.sides)
-        return deviations.toarray()[rows][:, columns] + self.columns[-1].origin
+        fit = self.regression.fit
+        spread = np.sqrt(max(fit.total_squares, 0.0) / self.pairs.design.pairs)
+        return float(fit.mean) if abs(fit.mean) > ROUND_OFF * spread else 0.0
 
 
 def write_out(
-    history: Any, outcome: str, names: Any, keywords: Mapping[str, Any]
-) -> tuple[Array, dict[str, Array]]:
-    """A table's outcome as an I x J matrix, and its covariates as I x J, I x 1 or 1 x J."""
-    grid = History.read(history, outcome, keywords).grid()
-    names = [] if names is None else [names] if isinstance(names, str) else names
-    if not isinstance(names, list | tuple | pd.Index):
+    history: Any, outcome: str, covariates: Any, keywords: Mapping[str, Any]
+) -> tuple[Array, dict[str, Array], Labels]:
+    """A table's outcome and covariates as matrices, and its units' groups, all in order of id."""
+    reading = _read(history, outcome, [], None, keywords)
+    grid, matrices, warnings = _matrix(reading.pairs, reading.outcomes[0]), {}, _warnings(reading)
+    for term in _terms(covariates):
+        own = _read(history, outcome, [term], None, keywords)
+        warnings += _warnings(own)
+        for k in own.covariates:
+            name = term if len(own.covariates) == 1 else own.pairs.variables[k].name
+            matrices[name] = _compact(_matrix(own.pairs, k))
+    warn(dict.fromkeys(warnings))
+    labels = [
+        {
+            kind: {", ".join(each.columns): each.labels.to_numpy()[each.codes[id_order(side)]]}
+            for kind, each in side.groupings.items()
+        }
+        for side in reading.pairs.design.sides
+    ]
+    return grid, matrices, labels
+
+
+def _read(
+    history: Any, outcome: str, terms: Sequence[str], earlier: Any, keywords: Mapping[str, Any]
+) -> Reading:
+    reading = read_unassigned(history, outcome, terms, earlier, None, **keywords)
+    excluded = reading.pairs.design.pairs - int(reading.pairs.counts.sum())
+    if excluded:
+        raise DesignError(
+            f"Planning needs {', '.join([outcome, *terms])} for every buyer-seller pair, and "
+            f"absent= or missing= excludes {counted(excluded, 'pair')}. If nothing happened on "
+            "them, use absent='zero' with both rosters. Fill in any missing values."
+        )
+    return reading
+
+
+def _terms(covariates: Any) -> list[str]:
+    if covariates is None:
+        return []
+    if isinstance(covariates, str):
+        return [covariates]
+    if not isinstance(covariates, list | tuple | pd.Index):
         raise DesignError("With a table, covariates must be a list of the names of its columns.")
-    found = {}
-    if keywords.get("absent") == "zero" and len(names):
-        # Reading them as covariates refuses any that zero-filling would tie to the outcome.
-        reading = {key: value for key, value in keywords.items() if key != "subset"}
-        source = open_source(history, None, Options(**reading, assigned=False))
-        for axis, units in enumerate(source.read((), names).units):
-            for name, column in units.columns.items():
-                values = column.to_numpy()[units.rows][sorting(units.side.ids)]
-                found[name] = np.expand_dims(values, 1 - axis)
-    for name in names:
-        if name not in found:
-            found[name] = _compact(History.read(history, name, keywords).grid())
-    return grid, {name: found[name] for name in names}
+    return list(covariates)
+
+
+def _warnings(reading: Reading) -> list[str]:
+    """The reader's warnings, in a plan's own keywords."""
+    found = [*reading.warnings, *reading.outcome_warnings.get(0, ())]
+    return [text.replace("history=", "earlier=") for text in found]
+
+
+def _matrix(pairs: Pairs, variable: int) -> Array:
+    """A variable as an I x J, I x 1 or 1 x J matrix."""
+    rows, columns = map(id_order, pairs.design.sides)
+    check_size(len(rows), len(columns))
+    if not isinstance(pairs, Grid | Log):
+        raise DesignError("A population needs its history in memory. Collect the table first.")
+    known = pairs.variables[variable]
+    if known.level == "buyer":
+        return known.values[rows, None]
+    if known.level == "seller":
+        return known.values[None, columns]
+    return pairs.values_at(variable, rows[:, None] * len(columns) + columns)
 
 
 def _compact(grid: Array) -> Array:

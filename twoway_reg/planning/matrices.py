@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..design import CELLS
+from ..data.matrix import two_dimensional
+from ..design.cells import CELLS
 from ..errors import DesignError, counted, examples
 from ..limits import check_memory
 from ..linalg import Array
@@ -36,11 +37,7 @@ def as_matrix(what: str, values: Any) -> Array:
         matrix: Array = np.ma.filled(np.ma.array(values, dtype=float, copy=True), np.nan)
     except (TypeError, ValueError) as error:
         raise DesignError(f"{what} must be a matrix of real numbers: {error}.") from None
-    if matrix.ndim != 2:
-        raise DesignError(
-            f"{what} has the shape {matrix.shape}, and must have two dimensions: a row per buyer "
-            "and a column per seller. A buyer's covariate is x[:, None], a seller's x[None, :]."
-        )
+    matrix = two_dimensional(what, matrix)
     bad = np.argwhere(~np.isfinite(matrix))
     if len(bad):
         raise DesignError(
@@ -48,7 +45,6 @@ def as_matrix(what: str, values: Any) -> Array:
             f"{examples(tuple(at.tolist()) for at in bad)}. A population needs every pair: fill "
             "them in, or remove those units."
         )
-    matrix = np.asarray(matrix)
     matrix.flags.writeable = False
     return matrix
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..design import CELLS
+from ..design.cells import CELLS
 from ..errors import check_count
 from ..linalg import Array
-from .assignment import arm_sizes, checked_seed
+from .lotteries import arm_sizes, checked_seed
 from .matrices import check_size
 from .population import Population
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..design import EFFECTS
+from ..design.cells import EFFECTS
 from ..errors import DesignError
 from ..reporting import canvas
 from .sizing import FRACTIONS

@@ -12,13 +12,15 @@ import numpy as np
 import pandas as pd
 
 from ..covariance.optimized import Family
-from ..design import CELLS, EFFECT_WEIGHTS, EFFECTS, SIDES, four_effects
-from ..errors import DesignError, check_choice, counted
+from ..design.cells import CELLS, EFFECT_WEIGHTS, EFFECTS, Design, four_effects
+from ..design.sides import SIDES
+from ..errors import DesignError, check_choice, check_fraction, counted
 from ..linalg import Array
 from . import theory
-from .assignment import arm_sizes, assignments
 from .history import write_out
-from .matrices import SAMPLE_COLUMNS, as_matrix, checked_covariates, potential_outcomes
+from .lotteries import Labels, arm_sizes, lotteries, unassigned
+from .matrices import as_matrix, checked_covariates, potential_outcomes
+from .rehearsal import Rehearsal, true_effects, unit_labels
 
 
 class Population:
@@ -42,7 +44,19 @@ class Population:
     See Also
     --------
     gaussian_population, marketplace_population, simulate
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from twoway_reg import Population
+    >>> spend = np.random.default_rng(0).exponential(size=(40, 30))
+    >>> population = Population([spend + 0.5, spend + 0.1, spend, spend])
+    >>> population.effects.round(2).tolist()
+    [0.5, 0.1, 0.0, 0.4]
     """
+
+    #: The strata, clusters and blocks of the history that it was made from.
+    _labels: Labels = ({}, {})
 
     def __init__(
         self,
@@ -55,7 +69,7 @@ class Population:
         self._outcomes = potential_outcomes(outcomes)
         self._covariates = checked_covariates({} if covariates is None else covariates, self.shape)
         self._fractions = (buyer_fraction, seller_fraction)
-        self._arm_sizes(None, None)
+        arm_sizes(self.shape, self._checked_fractions(None, None))
 
     @classmethod
     def from_history(
@@ -85,14 +99,24 @@ class Population:
             With a table, the names of numeric columns, in it or in its rosters. With a matrix, a
             mapping as for `Population`.
         **keywords
-            How to read a table, as in `TwoSidedOLS.from_formula`.
+            How to read a table, as in `TwoSidedOLS.from_formula`. The population keeps any strata,
+            clusters and blocks, and `sample` and `simulate` then use them.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from twoway_reg import Population
+        >>> spend = np.random.default_rng(0).exponential(size=(40, 30))
+        >>> Population.from_history(spend, total=0.2).effects.round(2).tolist()
+        [0.2, 0.0, 0.0, 0.2]
         """
         shifts = (total, buyer_spillover, seller_spillover, 0.0)
         for name, shift in zip(EFFECTS, shifts, strict=True):
             if not (isinstance(shift, numbers.Real) and math.isfinite(shift)):
                 raise DesignError(f"{name} must be a finite number, not {shift!r}.")
+        labels = cls._labels
         if outcome is not None:
-            control, covariates = write_out(history, outcome, covariates, keywords)
+            control, covariates, labels = write_out(history, outcome, covariates, keywords)
         elif keywords or hasattr(history, "columns"):
             raise DesignError(
                 "A table of past pairs needs outcome=, the name of its outcome. A matrix of "
@@ -100,7 +124,9 @@ class Population:
             )
         else:
             control = as_matrix("history", history)
-        return cls([control + float(shift) for shift in shifts], covariates)
+        population = cls([control + float(shift) for shift in shifts], covariates)
+        population._labels = labels
+        return population
 
     def __repr__(self) -> str:
         buyers, sellers = self.shape
@@ -124,39 +150,43 @@ class Population:
 
     @property
     def effects(self) -> pd.Series:
-        """The four true effects."""
-        means = (self._outcomes - self._outcomes[-1]).mean(axis=(1, 2))
-        return pd.Series(EFFECT_WEIGHTS @ means, four_effects(), name="truth")
+        """The four true effects, over the pairs within any blocks that its history had."""
+        truth = true_effects(self._outcomes, *self._design(self._labels))
+        return pd.Series(truth, four_effects(), name="truth")
 
     def sample(
         self,
         *,
-        buyer_fraction: float | None = None,
-        seller_fraction: float | None = None,
+        buyer_fraction: Any = None,
+        seller_fraction: Any = None,
         seed: int | None = None,
+        buyer_strata: Any = None,
+        seller_strata: Any = None,
+        buyer_clusters: Any = None,
+        seller_clusters: Any = None,
+        blocks: Any = None,
     ) -> pd.DataFrame:
         """Run one experiment.
 
         The assignment is that of `assign` on the ids 0, 1, 2, ... with the same seed, and that of
-        the first draw of `simulate`.
+        the first draw of `simulate`, which describes the other arguments.
 
         Returns
         -------
         DataFrame
             A row per pair, with the columns ``buyer``, ``seller``, ``wb``, ``ws``, ``y`` and the
-            covariates.
+            covariates. Labels given as arrays are in a column named after their keyword. With
+            blocks, only pairs within a block have a row.
+
+        Examples
+        --------
+        >>> from twoway_reg import gaussian_population
+        >>> sample = gaussian_population(8, 6, seed=0).sample(buyer_strata=[0, 1] * 4, seed=1)
+        >>> sample.groupby("buyer_strata")["wb"].mean().tolist()
+        [0.5, 0.5]
         """
-        wb, ws = next(assignments(self._arm_sizes(buyer_fraction, seller_fraction), seed))
-        wb, ws = wb.astype(np.int64)[:, None], ws.astype(np.int64)
-        buyer, seller = np.indices(self.shape, dtype=np.int64)
-        y = self._outcomes[3 - 2 * wb - ws, buyer, seller]
-        columns = dict(zip(SAMPLE_COLUMNS, (buyer, seller, wb, ws, y), strict=True))
-        return pd.DataFrame(
-            {
-                name: np.broadcast_to(values, self.shape).flatten()
-                for name, values in (columns | self._covariates).items()
-            }
-        )
+        named = [(buyer_strata, buyer_clusters), (seller_strata, seller_clusters)]
+        return rehearsal(self, (buyer_fraction, seller_fraction), named, blocks).sample(seed)
 
     def exact_covariance(
         self,
@@ -248,37 +278,51 @@ class Population:
             table["covariate_eigenvalue"] = max(np.linalg.eigvalsh(moments)[0], 0.0)
         return table
 
-    def _arm_sizes(
-        self, buyer_fraction: float | None, seller_fraction: float | None
-    ) -> list[Array]:
-        own = [0.5 if fraction is None else fraction for fraction in self._fractions]
-        asked = zip((buyer_fraction, seller_fraction), own, strict=True)
-        fractions = [default if fraction is None else fraction for fraction, default in asked]
-        sizes = arm_sizes(self.shape, fractions)
-        for side, fixed, fraction in zip(SIDES, self._fractions, fractions, strict=True):
-            if fixed is not None and not math.isclose(fixed, fraction):
-                raise DesignError(
-                    f"This population's outcomes hold only at {side}_fraction={fixed:g}, not "
-                    f"{fraction:g}. Leave the fraction out, or build the population again for it."
-                )
-        return sizes
+    def _checked_fractions(self, *asked: Any) -> list[Any]:
+        fractions = []
+        for side, fixed, fraction in zip(SIDES, self._fractions, asked, strict=True):
+            if fraction is None:
+                fraction = 0.5 if fixed is None else fixed
+            shares = fraction.values() if isinstance(fraction, Mapping) else [fraction]
+            for share in shares if fixed is not None else ():
+                check_fraction(f"{side}_fraction", share)
+                if not math.isclose(fixed or 0.0, share):
+                    raise DesignError(
+                        f"This population's outcomes hold only at {side}_fraction={fixed:g}, not "
+                        f"{share:g}. Leave the fraction out, or build the population again for it."
+                    )
+            fractions.append(fraction)
+        return fractions
 
-    def _adjustment(self, adjust: str) -> theory.Adjustment:
-        check_choice("adjustment", adjust, theory.ADJUSTMENTS)
-        if adjust != "none" and not self._covariates:
+    def _arm_sizes(self, *fractions: float | None) -> list[Array]:
+        if any(self._labels):
             raise DesignError(
-                f"adjust={adjust!r} needs covariates, and this population has none. Build it with "
-                "covariates=, or use adjust='none'."
+                "The paper's theory is for complete randomization, and this population has strata, "
+                "clusters or blocks. Use simulate() or power(), or build it without them."
             )
-        return theory.ADJUSTMENTS[adjust]
+        return arm_sizes(self.shape, self._checked_fractions(*fractions))
+
+    def _design(self, labels: Labels) -> tuple[Design, list[Array]]:
+        return unassigned([pd.RangeIndex(units) for units in self.shape], labels)
 
     def _covariate_grids(self) -> Array:
         grids = [np.broadcast_to(values, self.shape) for values in self._covariates.values()]
         return np.array(grids).reshape(-1, *self.shape)
 
     def _residuals(self, adjust: str, sizes: Sequence[Array]) -> Array:
-        adjustment = self._adjustment(adjust)
+        adjustment = theory.adjustment(adjust, bool(self._covariates))
         return theory.residuals(self._outcomes, self._covariate_grids(), adjustment, sizes)
+
+
+def rehearsal(
+    population: Population, fractions: Sequence[Any], named: Sequence[Sequence[Any]], blocks: Any
+) -> Rehearsal:
+    """Prepare to experiment on a population. `named` holds each side's strata and clusters."""
+    given = unit_labels(population.shape, population.covariates, named, blocks)
+    labels = [{**kept, **new} for kept, new in zip(population._labels, given, strict=True)]
+    design, places = population._design(labels)
+    sides = lotteries(design, population._checked_fractions(*fractions))
+    return Rehearsal(population._outcomes, population.covariates, labels, sides, places)
 
 
 def _labelled(cell_covariance: Array, of: str) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,38 +12,42 @@ import pandas as pd
 from tqdm import tqdm
 
 from ..covariance import make_estimator
-from ..covariance.base import VarianceEstimator
-from ..data.grid import Grid
-from ..design import CELLS, EFFECTS, SIDES, Design, Side
+from ..covariance.base import Estimator
+from ..design.cells import CELLS, EFFECTS
 from ..errors import DesignError, check_choice, check_count, check_fraction, warn
-from ..inference import Inference
-from ..layout import Layout, Regressor
+from ..inference.doubts import design_doubts
+from ..inference.estimates import Inference
 from ..linalg import Array, square_roots
-from ..reduction import Reduction, reduce_pairs
-from ..sums import Variable
-from .assignment import assignments
-from .population import Population
+from ..pairs.sums import Pairs
+from ..regression.fitted import Regression
+from ..regression.fitting import Specification, fit_regression
+from ..regression.regressors import Layout, Regressor
+from . import theory
+from .population import Population, rehearsal
+from .refits import PATIENCE
 from .tally import Answer, Tally
 from .theory import Adjustment
 
 JOINT = "joint"
-
-#: Seconds before the progress bar appears.
-_PATIENCE = 3.0
 
 
 def simulate(
     population: Population,
     *,
     draws: int = 1000,
-    buyer_fraction: float | None = None,
-    seller_fraction: float | None = None,
+    buyer_fraction: Any = None,
+    seller_fraction: Any = None,
     adjust: str | Sequence[str] = "none",
     cov_type: Any = "optimized",
     effects: str | Sequence[str] = (*EFFECTS, JOINT),
     alpha: float = 0.05,
     seed: int | None = None,
     progress: bool = True,
+    buyer_strata: Any = None,
+    seller_strata: Any = None,
+    buyer_clusters: Any = None,
+    seller_clusters: Any = None,
+    blocks: Any = None,
 ) -> pd.DataFrame:
     """Measure estimates, intervals and tests over repeated assignments of one population.
 
@@ -54,8 +58,9 @@ def simulate(
     population : Population
     draws : int
         The number of assignments.
-    buyer_fraction, seller_fraction : float, optional
-        The shares treated: 0.5, or those for which the population was built.
+    buyer_fraction, seller_fraction : float or mapping, optional
+        The shares treated: 0.5, or those for which the population was built. A mapping gives each
+        stratum, or each block, its own.
     adjust : str or list
         Any of ``"none"``, ``"fisher"``, ``"lin"``, ``"decomposed_fisher"`` and
         ``"decomposed_lin"``. An adjustment uses all of the population's covariates.
@@ -71,6 +76,11 @@ def simulate(
         Fixes the assignments.
     progress : bool
         Whether to show a progress bar once a run has taken three seconds.
+    buyer_strata, seller_strata, buyer_clusters, seller_clusters : array or str, optional
+        A label for each unit, or the name of one of the population's covariates. Every draw is
+        assigned and analysed with them. A population keeps those of its history.
+    blocks : pair of arrays or names, optional
+        The buyers' blocks and the sellers'. Only pairs within a block count, in the truth too.
 
     Returns
     -------
@@ -83,7 +93,8 @@ def simulate(
         - ``ideal_length``, that of a normal interval that knows the true ``sd``;
         - ``warned``, the share of draws in which a fit would warn of the design or of this row;
         - ``failed``, the number of draws with no answer, which the other columns leave out;
-        - the Monte Carlo standard error of ``bias`` to ``power``, as ``bias_mcse`` and so on.
+        - the Monte Carlo standard error of ``bias`` to ``power``, as ``bias_mcse`` and so on;
+        - ``silent_miss``, the share of draws in which the interval misses and nothing warns.
 
         For ``"joint"``, bias is a Euclidean norm, sd and rmse add over the three effects in
         squares, and length is the geometric mean of the region's three axes.
@@ -92,6 +103,14 @@ def simulate(
     -----
     InferenceWarning
         If any draw has no answer, with the reason.
+
+    Examples
+    --------
+    >>> from twoway_reg import gaussian_population, simulate
+    >>> population = gaussian_population(40, 30, seed=0)
+    >>> table = simulate(population, draws=50, cov_type="guarded", effects="total", seed=1)
+    >>> table["truth"].round(2).tolist()
+    [4.0]
     """
     if not isinstance(population, Population):
         raise DesignError(
@@ -100,26 +119,28 @@ def simulate(
         )
     check_count("draws", draws, 2)
     check_fraction("alpha", alpha)
-    sizes = population._arm_sizes(buyer_fraction, seller_fraction)
-    adjustments = {name: population._adjustment(name) for name in _names("adjust", adjust)}
+    named = [(buyer_strata, buyer_clusters), (seller_strata, seller_clusters)]
+    plan = rehearsal(population, (buyer_fraction, seller_fraction), named, blocks)
+    covariates = list(population.covariates)
+    adjustments = {a: theory.adjustment(a, bool(covariates)) for a in _names("adjust", adjust)}
     estimators = _estimators(cov_type)
     wanted = _names("effects", effects)
     for name in wanted:
         check_choice("effect", name, (*EFFECTS, JOINT))
 
-    question = _Question(wanted, population.effects.to_numpy(), alpha)
-    layouts = {name: _layout(list(population.covariates), a) for name, a in adjustments.items()}
+    question = _Question(wanted, plan.truth, alpha)
+    layouts = {name: _layout(covariates, a) for name, a in adjustments.items()}
     tallies = {key: Tally() for key in itertools.product(adjustments, estimators, wanted)}
-    grids = itertools.islice(_experiments(population, sizes, seed), draws)
-    for grid in tqdm(grids, "Assignments", draws, False, delay=_PATIENCE, disable=not progress):
+    drawn = itertools.islice(plan.experiments(seed), draws)
+    for pairs in tqdm(drawn, "Assignments", draws, False, delay=PATIENCE, disable=not progress):
         for name, adjustment in adjustments.items():
-            reduction = _fit(grid, layouts[name], adjustment)
+            regression = _fit(pairs, layouts[name], adjustment)
             for label, estimator in estimators.items():
-                for effect, answer in question.answers(reduction, estimator).items():
+                for effect, answer in question.answers(regression, estimator).items():
                     tallies[name, label, effect].add(answer)
 
     warn(_failures(tallies, draws))
-    truth = population.effects
+    truth = dict(zip(EFFECTS, question.truth, strict=True))
     rows = [{"truth": truth.get(key[2], np.nan)} | t.figures(alpha) for key, t in tallies.items()]
     return pd.DataFrame(rows, _index(list(adjustments), list(estimators), wanted))
 
@@ -133,13 +154,13 @@ class _Question:
     alpha: float
 
     def answers(
-        self, reduction: Reduction | str, estimator: VarianceEstimator
+        self, regression: Regression | str, estimator: Estimator
     ) -> dict[str, Answer | str]:
-        if isinstance(reduction, str):
-            return dict.fromkeys(self.effects, reduction)
+        if isinstance(regression, str):
+            return dict.fromkeys(self.effects, regression)
         try:
-            inference = Inference(reduction.regression, estimator)
-            warned = bool(reduction.warnings or inference.small_arms())
+            inference = Inference(regression, estimator)
+            warned = bool(design_doubts(regression, estimator))
             answers = self._scalars(inference, warned)
         except DesignError as error:
             return dict.fromkeys(self.effects, str(error))
@@ -156,7 +177,7 @@ class _Question:
         doubted = dict(found.doubts)
         answers: dict[str, Answer | str] = {}
         for name, truth, estimate, margin in zip(
-            names, self.truth[at], found.estimate, found.margin(self.alpha), strict=True
+            names, self.truth[at], found.estimate, found.half_length(self.alpha), strict=True
         ):
             error = estimate - truth
             # An interval of no length still covers a truth that it misses by round-off.
@@ -189,31 +210,6 @@ class _Question:
         )
 
 
-def _experiments(
-    population: Population, sizes: Sequence[Array], seed: int | None
-) -> Iterator[Grid]:
-    """What each assignment reveals, with the units sorted by arm as a fit sorts them."""
-    outcomes = list(population.outcomes.values())
-    for treated in assignments(sizes, seed):
-        rows, columns = orders = [np.argsort(~flags, kind="stable") for flags in treated]
-        sides = zip(SIDES, ("wb", "ws"), orders, sizes, strict=True)
-        design = Design(*(Side(s, s, w, pd.Index(ids), (1, 0), n) for s, w, ids, n in sides))
-        y = np.empty(population.shape)
-        cells = itertools.product(design.buyers.arms, design.sellers.arms)
-        for (p, q), potential in zip(cells, outcomes, strict=True):
-            y[p, q] = potential[rows[p]][:, columns[q]]
-        covariates = [_sorted(*item, rows, columns) for item in population.covariates.items()]
-        yield Grid(design, [*covariates, Variable("y", "pair", y)])
-
-
-def _sorted(name: str, values: Array, rows: Array, columns: Array) -> Variable:
-    if values.shape[1] == 1:
-        return Variable(name, "buyer", values[rows, 0])
-    if values.shape[0] == 1:
-        return Variable(name, "seller", values[0, columns])
-    return Variable(name, "pair", values[rows].take(columns, axis=1))
-
-
 def _layout(covariates: Sequence[str], adjustment: Adjustment) -> Layout:
     """A mean for every cell, and the adjustment's slopes."""
     cells = {f"cell{p}{q}": coding for (p, q), coding in zip(CELLS, np.eye(4), strict=True)}
@@ -226,10 +222,13 @@ def _layout(covariates: Sequence[str], adjustment: Adjustment) -> Layout:
     return Layout(regressors)
 
 
-def _fit(grid: Grid, layout: Layout, adjustment: Adjustment) -> Reduction | str:
-    pairs = grid if adjustment.slopes else Grid(grid.design, grid.variables[-1:])
+def _fit(pairs: Pairs, layout: Layout, adjustment: Adjustment) -> Regression | str:
+    outcome = len(pairs.variables) - 1
+    covariates = range(outcome if adjustment.slopes else 0)
     try:
-        return reduce_pairs(pairs, layout, adjustment.decompose)
+        return fit_regression(
+            pairs, Specification(layout, outcome, covariates, decompose=adjustment.decompose)
+        )
     except DesignError as error:
         return str(error)
 
@@ -242,7 +241,7 @@ def _names(what: str, given: Any) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _estimators(cov_type: Any) -> dict[str, VarianceEstimator]:
+def _estimators(cov_type: Any) -> dict[str, Estimator]:
     if isinstance(cov_type, Mapping):
         labelled = {
             label: make_estimator(*given) if isinstance(given, tuple) else make_estimator(given)
@@ -254,7 +253,7 @@ def _estimators(cov_type: Any) -> dict[str, VarianceEstimator]:
         if len(labelled) < len(listed):
             raise DesignError("Two cov_types have one name. Pass a dict from labels to them.")
     if not labelled:
-        raise DesignError("cov_type is empty. Name at least one estimator, such as 'refined'.")
+        raise DesignError("cov_type is empty. Name at least one estimator, such as 'guarded'.")
     return labelled
 
 

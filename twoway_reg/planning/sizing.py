@@ -3,29 +3,30 @@
 from __future__ import annotations
 
 import itertools
+import math
+import numbers
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from tqdm import tqdm
 
-from ..design import EFFECTS
+from ..covariance import make_estimator
+from ..design.cells import EFFECTS
+from ..design.lottery import Lottery
 from ..errors import DesignError, check_choice, check_fraction, examples, warn
-from ..linalg import Array
-from ..reduction import FEW_NONZERO
-from . import placebo, sensitivity
-from .assignment import arm_sizes
+from . import refits, sensitivity
 from .history import History
+from .lotteries import by_stratum, lotteries
+from .planner import Planner
 
 FRACTIONS = ("buyer_fraction", "seller_fraction")
 
 _SIGNS = {"increase": 1.0, "decrease": -1.0}
-_TOO_SKEWED = 0.2
-#: Seconds before the progress bar appears, on a terminal.
-_PATIENCE = 3.0
-
-Split = tuple[float, ...]
+#: Rounding lets the 0.30000000000000004 of np.arange be looked up as 0.3.
+_DIGITS = 12
 
 
 def power(
@@ -37,13 +38,17 @@ def power(
     alpha: float = 0.05,
     power: float = 0.8,
     direction: str = "increase",
+    cov_type: Any = "refined",
+    covariates: str | Sequence[str] = (),
+    earlier: Any = None,
+    lift: float | None = None,
     **keywords: Any,
 ) -> pd.DataFrame:
     """Find each effect's standard error and minimum detectable size, from past outcomes.
 
     The past outcomes stand for all four potential outcomes, which **assumes constant effects**.
-    They should cover the experiment's own units, over a period as long as the experiment. The
-    analysis is taken to be unadjusted. This function is the package's extension of the paper.
+    They should cover the experiment's own units, over a period as long as the experiment. This
+    function is the package's extension of the paper.
 
     Parameters
     ----------
@@ -51,37 +56,111 @@ def power(
         A row per pair, or a sparse log with its rosters. It needs no treatment columns.
     outcome : str
         A column, or an expression such as ``"np.log1p(spend)"``.
-    buyer_fraction, seller_fraction : float or list
-        The shares treated. With lists, every combination is planned.
+    buyer_fraction, seller_fraction : float, list or mapping
+        The shares treated. With lists, every combination is planned. A mapping gives each stratum
+        its own share, as in `assign`.
     alpha : float
         The level of the two-sided test.
     power : float
         The wanted chance of rejecting.
     direction : {"increase", "decrease"}
         The sign of the effect to detect. It matters for a skewed outcome with unequal arms.
+    cov_type : str or VarianceEstimator
+        The variance that the fit will use; we recommend ``"guarded"``. That and ``"refined"`` work
+        at any size, and the others on a history that is small enough to refit.
+    covariates : str or list
+        Columns or terms that the fit will adjust for, each with one slope for all cells.
+    earlier : DataFrame, optional
+        The period before `history`. It plays the part that ``history=`` will play in the fit.
+    lift : float, optional
+        An effect as a share of the mean outcome, such as 0.05. It is a fall if it is negative, or
+        if `direction` says so.
     **keywords
-        How to read `history`, as in `TwoSidedOLS.from_formula`: ``buyer_id``, ``seller_id``,
-        ``buyers``, ``sellers``, ``absent``, ``duplicates`` and so on.
+        How to read `history`, as in `TwoSidedOLS.from_formula`: ``buyers``, ``sellers``,
+        ``absent``, ``duplicates`` and so on. They include the design: ``buyer_strata``,
+        ``seller_strata``, ``buyer_clusters``, ``seller_clusters`` and ``blocks``.
 
     Returns
     -------
     DataFrame
         A row per effect; with a list of fractions, per (buyer_fraction, seller_fraction, effect).
-        ``std_error`` is exact over all assignments. ``mde`` is the minimum detectable effect with
-        ``cov_type="refined"``; the other estimators can have much less power.
-        ``relative_se`` and ``relative_mde`` are those over the absolute mean outcome.
+        ``std_error`` is the estimate's standard deviation over all assignments, and ``mde`` the
+        minimum detectable effect. ``relative_se`` and ``relative_mde`` are those over the absolute
+        mean outcome. With `lift`, ``power`` is the chance of detecting it.
 
     Warns
     -----
     InferenceWarning
-        If the outcome is so sparse or so skewed that ``mde`` is only a rough guide.
+        If the outcome is so sparse or so skewed that the figures are only a rough guide.
 
     Notes
     -----
-    ``mde`` comes from 4,000 placebo assignments with a fixed seed, which leaves it an error of
-    about 1%. For a large history, or one on an engine, it comes from a model of the refined
+    ``mde`` and ``power`` come from placebo assignments with a fixed seed, which leaves ``mde`` an
+    error of 1% to 2%. For a large history, or one on an engine, they come from a model of the
     variance instead. ``attrs["method"]`` says which.
+
+    ``std_error`` is exact, with strata, blocks and clusters of equal size too. With slopes or
+    clusters of uneven size it is that of the placebos or, under the model, a first-order value.
+
+    Examples
+    --------
+    >>> from twoway_reg import gaussian_population, power
+    >>> past = gaussian_population(60, 50, seed=0).sample(seed=0)[["buyer", "seller", "y"]]
+    >>> plan = power(past, "y", cov_type="guarded", lift=0.5)
+    >>> plan.columns.tolist()
+    ['std_error', 'mde', 'relative_se', 'relative_mde', 'power']
     """
+    _check_question(alpha, power, direction, lift)
+    estimator = make_estimator(cov_type)
+    past = History.read(history, outcome, covariates, earlier, keywords)
+    given = list(map(by_stratum, past.pairs.design.sides, (buyer_fraction, seller_fraction)))
+    fractions = [_fractions(name, value) for name, value in zip(FRACTIONS, given, strict=True)]
+    if lift is not None and not past.mean:
+        raise DesignError("The mean outcome is zero, so no lift is a share of it. Drop lift=.")
+    planner = Planner.of(past, estimator, alpha)
+    splits = [lotteries(past.pairs.design, split) for split in itertools.product(*fractions)]
+    levels = [
+        [_share(lottery)] if isinstance(own[0], Mapping) else own
+        for own, lottery in zip(fractions, splits[0], strict=True)
+    ]
+
+    sign, level = _SIGNS[direction], abs(past.mean) or np.nan
+    rows, doubted = [], defaultdict(list)
+    bar = tqdm(splits, "Splits", leave=False, delay=refits.PATIENCE, disable=None)
+    for sides, label in zip(bar, itertools.product(*levels), strict=True):
+        std_errors, draws = planner.plan(sides)
+        for doubt in planner.doubts(sides, std_errors, draws):
+            doubted[doubt].append(label)
+        for std_error, errors, margins in zip(std_errors, *draws, strict=True):
+            mde = sensitivity.smallest_effect(sign * errors, margins, power) if std_error else 0.0
+            row = {"std_error": std_error, "mde": mde}
+            row |= {"relative_se": std_error / level, "relative_mde": mde / level}
+            if lift is not None:
+                effect = level * (lift if lift < 0 else sign * lift)
+                row["power"] = float(sensitivity.rejected(errors, margins, effect))
+            rows.append(row)
+    warn(past.warnings)
+    warn(f"With the treated fractions {examples(at)}, {doubt}" for doubt, at in doubted.items())
+
+    codes = np.indices([*map(len, levels), len(EFFECTS)]).reshape(3, -1)
+    index = pd.MultiIndex([*levels, EFFECTS], list(codes), names=[*FRACTIONS, "effect"])
+    table = pd.DataFrame(rows, index).rename_axis(columns="assuming constant effects")
+    if not any(map(_is_list, given)):
+        table = table.droplevel(list(FRACTIONS))
+    table.attrs.update(
+        assumes="constant effects",
+        cov_type=estimator.name,
+        alpha=float(alpha),
+        power=float(power),
+        direction=direction,
+        method="model" if planner.modelled else "placebo",
+        outcome=outcome,
+        mean=past.mean,
+    )
+    return table
+
+
+def _check_question(alpha: float, power: float, direction: str, lift: Any) -> None:
     check_fraction("alpha", alpha)
     check_fraction("power", power)
     check_choice("direction", direction, _SIGNS)
@@ -90,86 +169,27 @@ def power(
             f"power={power:g} must exceed alpha={alpha:g}, the chance of rejecting when there is "
             "no effect. The usual values are power=0.8 and alpha=0.05."
         )
-    given = (buyer_fraction, seller_fraction)
-    levels = [_fractions(name, value) for name, value in zip(FRACTIONS, given, strict=True)]
-    past = History.read(history, outcome, keywords)
-    spread = past.spread()
-    designs = {split: arm_sizes(past.shape, split) for split in itertools.product(*levels)}
-    active = _affordable(past)
-    if active is None:
-        cubes = past.cubes()
-        draws = (sensitivity.modelled_draws(spread, cubes, sizes) for sizes in designs.values())
-        skewed = [
-            s for s, n in designs.items() if sensitivity.skewness(spread, cubes, n) > _TOO_SKEWED
-        ]
-    else:
-        draws = (placebo.placebo_draws(active, sizes) for sizes in designs.values())
-        skewed = []
-    warn(_doubts(past, designs, skewed))
-
-    rows = []
-    splits = tqdm(designs.values(), "Splits", leave=False, delay=_PATIENCE, disable=None)
-    for sizes, drawn in zip(splits, draws, strict=True):
-        for std_error, errors, margins in zip(
-            sensitivity.standard_errors(spread, sizes),
-            _SIGNS[direction] * drawn.errors,
-            drawn.margins(sizes, alpha),
-            strict=True,
-        ):
-            rows.append(
-                (std_error, std_error and sensitivity.smallest_effect(errors, margins, power))
-            )
-    absolute = np.array(rows)
-    codes = np.indices([*map(len, levels), len(EFFECTS)]).reshape(3, -1)
-    table = pd.DataFrame(
-        np.hstack([absolute, absolute / (abs(past.mean) or np.nan)]),
-        pd.MultiIndex([*levels, EFFECTS], list(codes), names=[*FRACTIONS, "effect"]),
-        pd.Index(["std_error", "mde", "relative_se", "relative_mde"]),
-    ).rename_axis(columns="assuming constant effects")
-    if not any(pd.api.types.is_list_like(value) for value in given):
-        table = table.droplevel(list(FRACTIONS))
-    table.attrs.update(
-        assumes="constant effects",
-        cov_type="refined",
-        alpha=float(alpha),
-        power=float(power),
-        direction=direction,
-        method="model" if active is None else "placebo",
-        outcome=outcome,
-        mean=past.mean,
-    )
-    return table
+    number = isinstance(lift, numbers.Real) and not isinstance(lift, bool) and math.isfinite(lift)
+    if lift is not None and not number:
+        raise DesignError(f"lift must be one number, such as 0.05 for 5%, not {lift!r}.")
 
 
-def _fractions(name: str, given: Any) -> list[float]:
-    """One fraction or several, distinct and in order."""
-    values = list(given) if pd.api.types.is_list_like(given) else [given]
+def _is_list(given: Any) -> bool:
+    return pd.api.types.is_list_like(given) and not isinstance(given, Mapping)
+
+
+def _fractions(name: str, given: Any) -> list[Any]:
+    """One mapping, or one fraction or several, distinct and in order."""
+    if isinstance(given, Mapping):
+        return [given]
+    values = list(given) if _is_list(given) else [given]
     for value in values or [given]:
+        if isinstance(value, Mapping):
+            raise DesignError(f"{name} takes one mapping at a time. Call power once for each.")
         check_fraction(name, value)
-    # Rounding lets the 0.30000000000000004 of np.arange be looked up as 0.3.
-    return sorted({round(float(value), 12) for value in values})
+    return sorted({round(float(value), _DIGITS) for value in values})
 
 
-def _affordable(past: History) -> sparse.csr_matrix | None:
-    """The active units' outcomes, if placebo assignments on them take only seconds."""
-    matrix = past.deviations(placebo.BUDGET)
-    if matrix is None:
-        return None
-    active = matrix[matrix.getnnz(axis=1) > 0][:, matrix.getnnz(axis=0) > 0]
-    return active if active.nnz + placebo.UNIT_COST * sum(active.shape) <= placebo.BUDGET else None
-
-
-def _doubts(past: History, designs: dict[Split, list[Array]], skewed: list[Split]) -> list[str]:
-    share = past.pairs.nonzero().sum() / past.pairs.design.pairs
-    few = [split for split, n in designs.items() if share * np.outer(*n).min() < FEW_NONZERO]
-    reasons = {
-        f"the smallest cell expects fewer than {FEW_NONZERO} non-zero outcomes, and a real "
-        "effect would come as a few events, not as a constant": few,
-        "the outcome's skew carries over to the estimate": skewed,
-    }
-    return [
-        f"With the treated fractions {examples(splits)}, {reason}. std_error is exact, but mde is "
-        "a rough guide. Use fractions nearer 0.5, a longer period, or a capped outcome."
-        for reason, splits in reasons.items()
-        if splits
-    ]
+def _share(lottery: Lottery) -> float:
+    """The share that is treated, over all strata."""
+    return round(float(lottery.scheme.sizes[0] / lottery.scheme.sizes.sum()), _DIGITS)

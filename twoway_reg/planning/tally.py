@@ -40,6 +40,7 @@ class Tally:
         """One row of the table that `simulate` returns. It takes two answers to make a figure."""
         enough = len(self.answers) > 1
         pairs = self._with_errors() if enough else [(np.nan, np.nan)] * len(_FIGURES)
+        silent = [not (answer.covered or answer.warned) for answer in self.answers]
         named = dict(zip(_FIGURES, pairs, strict=True))
         return {
             **{name: value for name, (value, _) in named.items()},
@@ -47,6 +48,7 @@ class Tally:
             "warned": float(np.mean([a.warned for a in self.answers])) if enough else np.nan,
             "failed": len(self.reasons),
             **{f"{name}_mcse": error for name, (_, error) in named.items()},
+            "silent_miss": float(np.mean(silent)) if enough else np.nan,
         }
 
     def _ideal_length(self, alpha: float) -> float:

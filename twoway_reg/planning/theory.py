@@ -11,7 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..covariance.cellwise import cell_variances, masoero_variance, sudijono_variance
-from ..covariance.optimized import family_variance, liu_variance, optimized_variance
+from ..covariance.optimized import family_variance, liu_variance
+from ..covariance.scores import bound
+from ..design.scheme import Scheme
+from ..errors import DesignError, check_choice
 from ..linalg import Array, independent, inverse
 
 
@@ -33,6 +36,17 @@ ADJUSTMENTS = {
 }
 
 
+def adjustment(name: str, has_covariates: bool) -> Adjustment:
+    """Look up an adjustment that a population allows."""
+    check_choice("adjustment", name, ADJUSTMENTS)
+    if name != "none" and not has_covariates:
+        raise DesignError(
+            f"adjust={name!r} needs covariates, and this population has none. Build it with "
+            "covariates=, or use adjust='none'."
+        )
+    return ADJUSTMENTS[name]
+
+
 @dataclass(frozen=True, eq=False)
 class Spread:
     """Covariances among the four potential outcomes' row means, column means and remainders.
@@ -47,14 +61,9 @@ class Spread:
     @classmethod
     def of(cls, outcomes: Array) -> Spread:
         _, buyers, sellers = outcomes.shape
-        return cls.from_mean_squares([mean_products(p) for p in _parts(outcomes)], buyers, sellers)
-
-    @classmethod
-    def from_mean_squares(cls, squares: Sequence[Array], buyers: int, sellers: int) -> Spread:
-        """From the three parts' mean squares: matrices, or numbers if effects are constant."""
         row, column = buyers / (buyers - 1), sellers / (sellers - 1)
-        factors = zip(squares, (row, column, row * column), strict=True)
-        return cls(*(np.full((4, 4), square * factor) for square, factor in factors))
+        factors = zip(_parts(outcomes), (row, column, row * column), strict=True)
+        return cls(*(mean_products(part) * factor for part, factor in factors))
 
     def first_order(self, sizes: Sequence[Array]) -> Array:
         """The paper's Sigma, the leading covariance of the cell means."""
@@ -66,26 +75,20 @@ class Spread:
         buyers, sellers = _sampling(sizes)
         return self.first_order(sizes) + buyers * sellers * self.pair
 
-    def arm_variances(self, weights: Array, sizes: Sequence[Array], exact: bool) -> list[Array]:
-        """Each side's Q for a 2 x 2 contrast: its expectation if `exact`, else its leading term."""
-        buyers, sellers = _sampling(sizes)
-        by_buyer = (self.buyer + exact * sellers * self.pair).reshape(2, 2, 2, 2)
-        by_seller = (self.seller + exact * buyers * self.pair).reshape(2, 2, 2, 2)
+    def arm_variances(self, weights: Array, sizes: Sequence[Array]) -> list[Array]:
+        """The leading term of each side's Q, for a 2 x 2 contrast."""
+        by_buyer, by_seller = self.buyer.reshape(2, 2, 2, 2), self.seller.reshape(2, 2, 2, 2)
         return [
             np.maximum(np.einsum("pq,pqpr,pr->p", weights, by_buyer, weights), 0.0) / sizes[0],
             np.maximum(np.einsum("pq,pqrq,rq->q", weights, by_seller, weights), 0.0) / sizes[1],
         ]
-
-    def pair_noise(self, weights: Array, sizes: Sequence[Array]) -> Array:
-        """The expectation of each cell's N_pq."""
-        return weights**2 * self.pair.diagonal().reshape(2, 2) / np.outer(*sizes)
 
 
 def variance_targets(
     spread: Spread, weights: Array, sizes: Sequence[Array], tuning: Sequence[float]
 ) -> dict[str, float]:
     """The first-order variance of a 2 x 2 contrast, and the limit of each estimator of it."""
-    variances = spread.arm_variances(weights, sizes, exact=False)
+    variances = spread.arm_variances(weights, sizes)
     own_arm_first = (
         spread.buyer.diagonal().reshape(2, 2),
         spread.seller.diagonal().reshape(2, 2).T,
@@ -94,7 +97,9 @@ def variance_targets(
     cells = cell_variances(alone, sizes)
     return {
         "first_order": float(weights.ravel() @ spread.first_order(sizes) @ weights.ravel()),
-        "optimized": optimized_variance(variances, sizes),
+        "optimized": float(
+            sum(bound(q, n / n.sum()) for q, n in zip(variances, sizes, strict=True))
+        ),
         "twoway": family_variance(variances, sizes, (1.0, 1.0)),
         "family": family_variance(variances, sizes, tuning),
         "liu": liu_variance(variances, sizes, weights),
@@ -147,5 +152,5 @@ def _parts(matrices: Array) -> list[Array]:
 
 def _sampling(sizes: Sequence[Array]) -> tuple[Array, Array]:
     """C^B and C^S, which complete randomization puts on two arms' means, for every two cells."""
-    buyers, sellers = (np.diag(1 / arms) - 1 / arms.sum() for arms in sizes)
+    buyers, sellers = (Scheme(arms[None]).sampling[0] for arms in sizes)
     return np.kron(buyers, np.ones((2, 2))), np.kron(np.ones((2, 2)), sellers)

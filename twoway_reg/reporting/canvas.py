@@ -1,15 +1,18 @@
-"""What every plot shares: the optional import of matplotlib, and the colours."""
+"""What every plot shares: the optional import of matplotlib, the colours, and the user's words."""
 
 from __future__ import annotations
 
+import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 #: Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]
 MARKERS = "osD^vPXh"
+HEIGHT = 3.8
 
 
-def axes(ax: Any = None) -> Any:
+def axes(ax: Any = None, height: float = HEIGHT) -> Any:
     """The user's axes, or new ones."""
     if ax is not None:
         return ax
@@ -19,6 +22,20 @@ def axes(ax: Any = None) -> Any:
         raise ImportError(
             "Plots need matplotlib. Install it with 'pip install matplotlib'."
         ) from error
-    _, ax = pyplot.subplots(figsize=(6.4, 3.8), layout="constrained")
+    _, ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def text(label: Any, width: int = 70) -> str:
+    """Wrap the user's words, and keep matplotlib from reading them as mathematics."""
+    return textwrap.fill(str(label), width).replace("$", r"\$")
+
+
+def legend(ax: Any, handles: Sequence[Any], labels: Sequence[Any], title: str = "") -> None:
+    """A legend beside the axes. matplotlib would leave out a label that starts with ``_``."""
+    placeholders = [str(k) for k in range(len(labels))]
+    box = ax.legend(handles, placeholders, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    box.set_title(text(title, 22))
+    for shown, label in zip(box.get_texts(), labels, strict=True):
+        shown.set_text(text(label, 24))

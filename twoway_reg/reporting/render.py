@@ -1,10 +1,11 @@
-"""How the summary looks in text, HTML and LaTeX. The user's words stay text in each."""
+"""How tables look in text, HTML, Markdown and CSV. The user's words stay text in each."""
 
 from __future__ import annotations
 
 import csv
 import html
 import io
+import itertools
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -13,12 +14,16 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
-_WIDTH = 78
-_LATEX = str.maketrans(
-    {character: f"\\{character}" for character in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "\n": " "}
-    | {"[": "{[}", "]": "{]}", "*": "{*}"}  # These would join a line break before them.
+from . import latex
+from .cells import Banner, Row, cell_rows, numbered
+
+#: In characters: the usual width of a page, and the most for a cell after the row's name and for
+#: the space before it.
+_WIDTH, _CELL, _GAP = 78, 22, 4
+_NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
+_MARKDOWN = str.maketrans(
+    {character: f"\\{character}" for character in "\\`*_[]|$~^@"}
+    | {"&": "&amp;", "<": "&lt;", ">": "&gt;", "\n": " ", "\r": " "}
 )
 
 
@@ -26,87 +31,110 @@ class Table(SimpleTable):
     """Rows of text whose first cell names the row. Without a header, it is a list of facts."""
 
     def __init__(
-        self, header: Sequence[str] | None, rows: Sequence[Sequence[str]], title: str = ""
+        self,
+        header: Sequence[str] | None,
+        rows: Sequence[Row],
+        title: str = "",
+        centred: bool = False,
     ) -> None:
-        super().__init__([list(row) for row in rows], headers=header, title=title)
-        self._header, self._rows = header, rows
-        self._lines = [*([header] if header else []), *rows]
+        self._header, self._rows, self._centred = header, rows, centred
+        self._lines = [header, *cell_rows(rows)] if header else cell_rows(rows)
+        super().__init__([self._flat(row) for row in rows], headers=header, title=title)
+
+    def _flat(self, row: Row) -> list[str]:
+        if not isinstance(row, Banner):
+            return list(row)
+        return [f"{row.text} {row.detail}".strip(), *("" for _ in self._lines[0][1:])]
 
     @property
     def _widths(self) -> list[int]:
-        return [max(map(len, column)) for column in zip(*self._lines, strict=True)]
+        names, *others = (max(map(len, column)) for column in zip(*self._lines, strict=True))
+        return [names, *(min(width, _CELL) for width in others)]
 
     @property
     def width(self) -> int:
         """The characters that the text form needs."""
-        return (
-            max(sum(self._widths) + 2 * len(self._widths) - 2, _WIDTH) if self._header else _WIDTH
-        )
+        if not self._header:
+            return _WIDTH
+        gaps = len(self._widths) - 1
+        needed, roomy = (sum(self._widths) + gap * gaps for gap in (2, _GAP))
+        return max(needed, min(roomy, _WIDTH))
 
     def as_text(self, width: int | None = None, **unused: Any) -> str:
-        width, widths = width or self.width, self._widths
+        width = width or self.width
         if not self._header:
-            indent = " " * (widths[0] + 3)
-            facts = [
-                textwrap.fill(
-                    value,
-                    width,
-                    initial_indent=f"{name}:".ljust(len(indent)),
-                    subsequent_indent=indent,
-                )
-                for name, value in self._rows
-            ]
-            return "\n".join([self.title.center(width).rstrip(), "=" * width, *facts, "=" * width])
-        gap = min((width - sum(widths)) // (len(widths) - 1), 4)
-        first = width - sum(widths[1:]) - gap * (len(widths) - 1)
-        lines = [
-            (
-                name.ljust(first)
-                + "".join(c.rjust(w + gap) for c, w in zip(cells, widths[1:], strict=True))
-            ).rstrip()
-            for name, *cells in self._lines
+            return self._facts_as_text(width)
+        body = [line for row in self._rows for line in self._text_lines(row, width)]
+        rule = [] if body[0] == "-" * width else ["-" * width]
+        return "\n".join([*self._text_lines(self._header, width), *rule, *body, "=" * width])
+
+    def _facts_as_text(self, width: int) -> str:
+        indent = " " * (self._widths[0] + 3)
+        facts = [
+            _filled(value, width, f"{name}:".ljust(len(indent)), indent)
+            for name, value in self._lines
         ]
-        return "\n".join([lines[0], "-" * width, *lines[1:], "=" * width])
+        return "\n".join([self.title.center(width).rstrip(), "=" * width, *facts, "=" * width])
+
+    def _text_lines(self, row: Row, width: int) -> list[str]:
+        if isinstance(row, Banner):
+            words = self._flat(row)[0]
+            if row.kind == "warning":
+                return [_filled(words, width, "  ", "    ")]
+            return ["-" * width, _filled(words, width, "", "  ")] if words else ["-" * width]
+        widths = self._widths[1:]
+        gap = min((width - sum(self._widths)) // len(widths), _GAP)
+        first = width - sum(widths) - gap * len(widths)
+        align = str.center if self._centred else str.rjust
+        wrapped = [textwrap.wrap(cell, _CELL) for cell in row[1:]]
+        lines = []
+        for name, *cells in itertools.zip_longest([row[0]], *wrapped, fillvalue=""):
+            placed = (" " * gap + align(*each) for each in zip(cells, widths, strict=True))
+            lines.append((name.ljust(first) + "".join(placed)).rstrip())
+        return lines
 
     def as_html(self, **unused: Any) -> str:
-        def line(cells: Sequence[str], tag: str) -> str:
-            first, *rest = map(html.escape, cells)
-            align = "right" if self._header else "left"
-            style = f"text-align:{align};padding-left:1em"
-            others = "".join(f'<{tag} style="{style}">{cell}</{tag}>' for cell in rest)
-            return f'<tr><th style="text-align:left">{first}</th>{others}</tr>'
-
-        parts = ['<table class="simpletable tex2jax_ignore mathjax_ignore" style="margin:0 0 1em">']
+        parts = [f'<table class="simpletable {_NO_MATHEMATICS}" style="margin:0 0 1em">']
         if self.title:
             parts.append(f"<caption>{html.escape(self.title)}</caption>")
         if self._header:
-            parts.append(f"<thead>{line(self._header, 'th')}</thead>")
-        return "\n".join(
-            [*parts, "<tbody>", *(line(row, "td") for row in self._rows), "</tbody></table>"]
-        )
+            parts.append(f"<thead>{self._html_line(self._header, 'th')}</thead>")
+        body = [self._html_line(row, "td") for row in self._rows]
+        return "\n".join([*parts, "<tbody>", *body, "</tbody></table>"])
+
+    def _html_line(self, row: Row, tag: str) -> str:
+        if isinstance(row, Banner):
+            words, style = html.escape(row.text), "background:rgba(230,159,0,0.2)"
+            if row.kind == "heading":
+                words = f"<b>{words}</b> {html.escape(row.detail)}" if row.text else ""
+                style = "border-top:1px solid gray"
+            span = f'colspan="{len(self._lines[0])}" style="text-align:left;max-width:36em;{style}"'
+            return f"<tr><td {span}>{words}</td></tr>"
+        first, *rest = map(html.escape, row)
+        align = "center" if self._centred else "right" if self._header else "left"
+        others = [f'<{tag} style="text-align:{align};padding-left:1em">{c}</{tag}>' for c in rest]
+        indent = ";padding-left:1.5em;font-weight:normal" if first.startswith(" ") else ""
+        return f'<tr><th style="text-align:left{indent}">{first}</th>{"".join(others)}</tr>'
 
     def as_latex_tabular(self, center: bool = True, **unused: Any) -> str:
-        lines = [" & ".join(cell.translate(_LATEX) for cell in row) + r" \\" for row in self._lines]
-        kind, columns = "tabular", r"{@{}p{0.18\linewidth}@{}p{0.82\linewidth}@{}}"
         if self._header:
-            numbers = "r" * (len(self._header) - 1)
-            kind, columns = "tabular*", r"{\linewidth}{@{\extracolsep{\fill}}l" + numbers + "@{}}"
-            lines.insert(1, r"\midrule")
-        title = [rf"\textbf{{{self.title.translate(_LATEX)}}}\par\medskip"] if self.title else []
-        body = [
-            *title,
-            r"{\footnotesize\setlength{\tabcolsep}{2pt}\noindent",
-            rf"\begin{{{kind}}}{columns}",
-            r"\toprule",
-            *lines,
-            r"\bottomrule",
-            rf"\end{{{kind}}}}}",
-        ]
-        return "\n".join([r"\begin{center}", *body, r"\end{center}"] if center else body)
+            body = latex.table(self._header, self._rows, self._centred)
+        else:
+            body = latex.facts(self._lines)
+        if self.title:
+            body = f"\\textbf{{{latex.text(self.title)}}}\\par\\medskip\n{body}"
+        return f"\\begin{{center}}\n{body}\n\\end{{center}}" if center else body
+
+    def as_markdown(self) -> str:
+        """A pipe table, which has no rules."""
+        header, *body = ([cell.translate(_MARKDOWN) for cell in row] for row in self._lines)
+        alignment = [":--", *(":-:" for _ in header[1:])]
+        return "\n".join(f"| {' | '.join(row)} |" for row in (header, alignment, *body))
 
     def as_csv(self, **unused: Any) -> str:
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(self._lines)
+        rows = [self._header, *self._rows] if self._header else self._rows
+        csv.writer(text, lineterminator="\n").writerows(map(self._flat, rows))
         return text.getvalue()
 
 
@@ -116,7 +144,7 @@ class TablesSummary(summary.Summary):
     def __init__(self, tables: Sequence[Any], notes: Sequence[str]) -> None:
         super().__init__()
         self.tables = list(tables)
-        self.add_extra_txt([f"[{k}] {' '.join(note.split())}" for k, note in enumerate(notes, 1)])
+        self.add_extra_txt(numbered(notes))
 
     @property
     def _notes(self) -> list[str]:
@@ -125,31 +153,36 @@ class TablesSummary(summary.Summary):
     def as_text(self) -> str:
         width = max(getattr(table, "width", _WIDTH) for table in self.tables)
         tables = [t.as_text(width) if isinstance(t, Table) else t.as_text() for t in self.tables]
-        notes = [
-            textwrap.fill(note, width, subsequent_indent="    ", break_on_hyphens=False)
-            for note in self._notes
-        ]
+        notes = [_filled(note, max(width, _WIDTH)) for note in self._notes]
         return "\n".join([*tables, "Notes:", *notes])
 
     def as_html(self) -> str:
         notes = "<br/>\n".join(html.escape(note, quote=False) for note in self._notes)
         tables = "\n".join(table.as_html() for table in self.tables)
-        return (
-            f'{tables}\n<p class="tex2jax_ignore mathjax_ignore" style="max-width:48em">{notes}</p>'
-        )
+        return f'{tables}\n<p class="{_NO_MATHEMATICS}" style="max-width:48em">{notes}</p>'
 
     def as_latex(self) -> str:
-        notes = "\n".join(rf"\noindent {note.translate(_LATEX)}\par" for note in self._notes)
-        tables = "\n".join(table.as_latex_tabular() for table in self.tables)
-        return f"{tables}\n{{\\footnotesize\n{notes}\n}}"
+        tables = [table.as_latex_tabular() for table in self.tables]
+        return "\n".join([*tables, latex.notes(self._notes)])
 
     def as_csv(self) -> str:
-        return "\n".join(
-            t.as_csv() for t in [*self.tables, Table(None, [[n] for n in self._notes])]
-        )
+        notes = Table(None, [[note] for note in self._notes])
+        return "\n".join(table.as_csv() for table in [*self.tables, notes])
 
     def __repr__(self) -> str:
         return self.as_text()
+
+
+class EffectsTable(TablesSummary):
+    """One table with its notes. `frame` holds its cells as text."""
+
+    def __init__(self, table: Table, notes: Sequence[str], frame: pd.DataFrame) -> None:
+        super().__init__([table], notes)
+        self.frame = frame
+
+    def as_markdown(self) -> str:
+        notes = [note.translate(_MARKDOWN) for note in self._notes]
+        return "\n\n".join([self.tables[0].as_markdown(), *notes])
 
 
 class FramesSummary(summary2.Summary):
@@ -171,3 +204,9 @@ class FramesSummary(summary2.Summary):
 
     def as_latex(self, label: str = "") -> str:
         return self._shown.as_latex()
+
+
+def _filled(words: str, width: int, first: str = "", rest: str = "    ") -> str:
+    return textwrap.fill(
+        words, width, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
+    )

@@ -1,18 +1,22 @@
-"""What the summary says."""
+"""What a fit's summary says."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..analysis import Analysis
-from ..covariance import keywords_of
-from ..design import Side
-from ..diagnostics import refined_savings
 from ..errors import DesignError, check_fraction
-from ..inference import Doubt, Estimates, Inference, worded
+from ..inference.diagnostics import guarded_savings
+from ..inference.doubts import Doubt, design_doubts, worded
+from ..inference.effects import Scale
+from ..inference.estimates import Estimates, Inference
+from ..pipeline.analysis import Analysis
+from . import cells, facts
 from .render import Table, TablesSummary
+
+#: Writes a row's estimate, standard error and interval, given the row's number.
+Writer = Callable[[int, Sequence[float]], list[str]]
 
 
 def summarize(
@@ -24,65 +28,49 @@ def summarize(
     alpha: float,
     slim: bool,
     float_format: str | None = None,
+    relative: bool = False,
 ) -> TablesSummary:
     """See `TwoSidedOLSResults.summary`."""
     check_fraction("alpha", alpha)
-    regression = inference.regression
-    design, names = regression.design, regression.layout.names
+    regression, scale = inference.regression, Scale(relative)
+    effects, names = regression.design.effect_names, regression.layout.names
     if xname is not None and len(xname) != len(names):
         raise DesignError(f"xname needs a name for each of the {len(names)} coefficients.")
-    facts = [
+    described = [
         ["Outcome", analysis.outcome if yname is None else str(yname)],
-        ["Buyers", _arms(design.buyers)],
-        ["Sellers", _arms(design.sellers)],
-        ["Pairs", f"{regression.nobs:,.0f}"],
-        ["Adjustment", adjustment(analysis)],
-        ["Variance", _variance(inference)],
+        *facts.design_facts(regression),
+        ["Adjustment", facts.adjustment(analysis)],
+        ["Variance", facts.variance(inference)],
         ["Reference", _reference(inference)],
     ]
-    joint, doubts, notes = _joint_test(inference)
+    title = "Two-sided experiment: regression results" if title is None else title
+    found, doubts = inference.effects, list(inference.effects.doubts)
     tables = [
-        Table(None, facts, "Two-sided experiment: regression results" if title is None else title),
-        _table("Effect", design.effect_names, inference.effects, alpha, float_format, shared=True),
-        *joint,
+        Table(None, described, title),
+        _table("Effect", effects, found, alpha, _numbers(found, float_format, shared=True)),
     ]
-    doubts = inference.effects.doubts + doubts
+    notes = [inference.estimator.describe(), *_notes(analysis, inference, alpha)]
+    if scale.relative:
+        shares = scale.effects(inference)
+        tables.append(_table("Relative effect", effects, shares, alpha, _percentages(shares)))
+        doubts += shares.doubts
+        notes.append(
+            "A relative effect is a percentage of the control cell's mean, in absolute value. Its "
+            "interval allows for the error in that mean, by the delta method."
+        )
+    try:
+        joint, own = _joint_test(inference)
+        tables.append(joint)
+        doubts += own
+    except DesignError as error:
+        notes.append(f"There is no joint test. {error}")
     if not slim:
         labels = names if xname is None else [str(name) for name in xname]
-        tables.append(_table("Coefficient", labels, inference.params, alpha, float_format))
-        doubts += inference.params.doubts
-    warnings = [*analysis.warnings, *inference.small_arms(), *worded(doubts)]
-    notes = [inference.estimator._describe(), *_notes(analysis, inference, alpha), *notes]
-    return TablesSummary(tables, [*(f"Warning: {warning}" for warning in warnings), *notes])
-
-
-def adjustment(analysis: Analysis, names: bool = True) -> str:
-    """Name the regression's adjustment, and with `names` its covariates."""
-    regression = analysis.reduction.regression
-    layout, kinds = regression.layout, dict[str, list[str]]()
-    for k, name in enumerate(regression.fit.names[1:-1], start=1):
-        coding = layout.coding[:, layout.covariate == k]
-        kind = "Lin" if coding.shape[1] == len(coding) else "partly interacted"
-        kinds.setdefault("Fisher" if np.ptp(coding, axis=0).max() == 0 else kind, []).append(name)
-    parts = [f"{kind} in {_listing(of)}" if names else kind for kind, of in kinds.items()]
-    text = "; ".join(parts) + ", ANOVA-decomposed" * analysis.decompose if parts else "none"
-    return text if layout.saturated else f"{text} (restricted regression)"
-
-
-def _listing(names: Sequence[str], most: int = 6) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
-
-
-def _arms(side: Side) -> str:
-    arms = ", ".join(f"{n:,} with {side.arm_name(arm)}" for arm, n in enumerate(side.sizes))
-    return f"{len(side):,}: {arms} (control)"
-
-
-def _variance(inference: Inference) -> str:
-    estimator = inference.estimator
-    keywords = keywords_of(estimator) or {}
-    changed = [f"{k}={v}" for k, v in keywords.items() if v != getattr(type(estimator), k)]
-    return ", ".join([estimator.name, *changed])
+        params = inference.params
+        tables.append(_table("Coefficient", labels, params, alpha, _numbers(params, float_format)))
+        doubts += params.doubts
+    doubted = [*analysis.warnings, *design_doubts(regression, inference.estimator), *worded(doubts)]
+    return TablesSummary(tables, [*(f"Warning: {warning}" for warning in doubted), *notes])
 
 
 def _reference(inference: Inference) -> str:
@@ -95,96 +83,59 @@ def _reference(inference: Inference) -> str:
     return "t, with each row's degrees of freedom (df)"
 
 
-def _table(
-    what: str,
-    names: Sequence[str],
-    found: Estimates,
-    alpha: float,
-    float_format: str | None,
-    shared: bool = False,
-) -> Table:
-    """Numbers are rounded to suit their standard error; with `shared`, the table's smallest."""
-    letter = "t" if np.isfinite(found.df).any() else "z"
-    header = [
-        what,
-        "estimate",
-        "std err",
-        letter,
-        f"P>|{letter}|",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-    ]
-    scales = np.where(found.std_error > 0, found.std_error, np.abs(found.estimate))
-    if shared and (scales > 0).any():
-        scales = np.full_like(scales, scales[scales > 0].min())
-    rows, intervals, p_values = [], found.interval(alpha), found.p_value
+def _table(what: str, names: Sequence[str], found: Estimates, alpha: float, write: Writer) -> Table:
+    has_df = bool(np.isfinite(found.df).any())
+    letter, ends = "t" if has_df else "z", [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    rows = [[what, "estimate", "std err", letter, f"P>|{letter}|", *ends, "df"]]
+    intervals, p_values = found.interval(alpha), found.p_value
     for k, name in enumerate(names):
-        numbers = (found.estimate[k], found.std_error[k], *intervals[k])
-        shown = [_number(value, scales[k], float_format) for value in numbers]
-        test = [_statistic(found.statistic[k]), _p_value(p_values[k])]
-        df = ["" if np.isnan(found.df[k]) else f"{found.df[k]:,.1f}"] * (letter == "t")
-        rows.append([name, *shown[:2], *test, *shown[2:], *df])
-    return Table(header + ["df"] * (letter == "t"), rows)
+        shown = write(k, (found.estimate[k], found.std_error[k], *intervals[k]))
+        test = [cells.statistic(found.statistic[k]), cells.p_value(p_values[k])]
+        df = "" if np.isnan(found.df[k]) else f"{found.df[k]:,.1f}"
+        rows.append([name, *shown[:2], *test, *shown[2:], df])
+    header, *body = rows if has_df else [row[:-1] for row in rows]
+    return Table(header, body)
 
 
-def _number(value: float, scale: float, float_format: str | None = None) -> str:
-    if np.isnan(value):
-        return ""
-    if float_format is not None:
-        return float_format % value
-    power = int(np.floor(np.log10(scale))) if scale > 0 else 0
-    if power < -6 or abs(value) >= 1e13:
-        return f"{value:.3e}"
-    decimals = 4 if -2 <= power < 0 else max(2 - power + (power >= 0), 0)
-    return f"{round(value, decimals) + 0.0:,.{decimals}f}"
+def _numbers(found: Estimates, float_format: str | None, shared: bool = False) -> Writer:
+    """Round to suit each row's standard error; with `shared`, the table's smallest."""
+
+    def write(k: int, values: Sequence[float]) -> list[str]:
+        if float_format is not None:
+            return ["" if np.isnan(value) else float_format % value for value in values]
+        rows = slice(None) if shared else slice(k, k + 1)
+        scale = cells.smallest_scale(found.estimate[rows], found.std_error[rows])
+        return [cells.number(value, scale, 3 if 0 < scale < 0.1 else 4) for value in values]
+
+    return write
 
 
-def _statistic(value: float) -> str:
-    return "" if np.isnan(value) else f"{value:.3f}" if abs(value) < 1e5 else f"{value:.2e}"
+def _percentages(found: Estimates) -> Writer:
+    scale = cells.smallest_scale(found.estimate, found.std_error)
+    return lambda _, values: [cells.percent(value, scale, signed=False) for value in values]
 
 
-def _p_value(value: float) -> str:
-    return "" if np.isnan(value) else "<0.001" if value < 0.0005 else f"{value:.3f}"
-
-
-def _joint_test(inference: Inference) -> tuple[list[Table], list[Doubt], list[str]]:
-    try:
-        test = inference.any_effect()
-    except DesignError as error:
-        return [], [], [f"There is no joint test. {error}"]
+def _joint_test(inference: Inference) -> tuple[Table, list[Doubt]]:
+    test = inference.any_effect()
     reference = f"chi2({test.rank})" if np.isinf(test.df) else f"F({test.rank}, {test.df:.1f})"
-    row = ["all effects are zero", reference, _statistic(test.statistic), _p_value(test.p_value)]
-    return [Table(["Joint test", "reference", "statistic", "p-value"], [row])], test.doubts, []
+    numbers = [cells.statistic(test.statistic), cells.p_value(test.p_value)]
+    header = ["Joint test", "reference", "statistic", "p-value"]
+    return Table(header, [["all effects are zero", reference, *numbers]]), test.doubts
 
 
 def _notes(analysis: Analysis, inference: Inference, alpha: float) -> list[str]:
-    regression, notes = inference.regression, list(analysis.notes)
+    regression, notes = inference.regression, [*analysis.notes, *facts.extension_notes(analysis)]
     if regression.layout.is_slope.any():
         notes.append("Covariates are centred at their means over all pairs in the analysis.")
+    if varying := facts.varying_slopes(regression):
+        notes.append(
+            f"The slopes of {cells.listing(varying)} vary by cell, so the treatment coefficients "
+            "are evaluated at the covariates' means, not at 0, even for a dummy. For the effects "
+            "within groups of buyers or sellers, pass subgroups= and call effects(by=...)."
+        )
     if not regression.layout.saturated:
-        notes.append(_restriction(inference))
-    if savings := refined_savings(inference, alpha):
-        shorter = _listing([f"{name} (by {saving:.0%})" for name, saving in savings.items()])
-        notes.append(f"cov_type='refined' would give shorter intervals for {shorter}.")
+        notes.append(facts.restriction(inference))
+    if savings := guarded_savings(inference, alpha):
+        shorter = cells.listing([f"{name} (by {saving:.0%})" for name, saving in savings.items()])
+        notes.append(f"cov_type='guarded' would give shorter intervals for {shorter}.")
     return notes
-
-
-def _restriction(inference: Inference) -> str:
-    design, width = inference.regression.design, inference.regression.layout.widths[0]
-    effects = zip(design.effect_names, inference.effect_rows, strict=True)
-    weights = zip(design.effect_weights, inference.effect_rows, strict=True)
-    zeros = [contrast for contrast, row in weights if not row.any()]
-    assumptions = []
-    if fixed := [name for name, row in effects if not row.any()]:
-        assumptions.append(
-            f"these effects are zero, so they have no standard error: {_listing(fixed)}"
-        )
-    if width + (np.linalg.matrix_rank(zeros) if zeros else 0) < len(design.cells):
-        assumptions.insert(
-            0, f"its {width} treatment coefficients fit all {len(design.cells)} cell means"
-        )
-    assumed = ", and that ".join(assumptions)
-    return (
-        f"The restricted formula assumes that {assumed}. If that is false, the other effects are "
-        "biased."
-    )

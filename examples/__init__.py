@@ -1,0 +1,1 @@
+"""Scripts to run from a clone. The manual imports their simulated data."""

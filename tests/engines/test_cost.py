@@ -1,0 +1,195 @@
+"""What a fit asks of an engine. The engine itself counts the rows that it reads."""
+
+import sys
+import time
+from importlib import import_module
+
+import numpy as np
+import pytest
+from helpers import LIN, SATURATED, as_events, designed, fit, marketplace, quiet, same_fit
+from packaging.version import Version
+
+from twoway_reg import DesignError, Ratio, scorecard
+
+ZERO = {"absent": "zero", "duplicates": "sum"}
+UNITS = "y ~ C(wb)*C(ws)*(age + size)"
+GRID, ROSTERS = designed(1)
+EVENTS = as_events(GRID.loc[GRID["y"] > 0, ["buyer", "seller", "y", "x"]])
+PAST = designed(2)[0].query("y > 0")[["buyer", "seller", "y"]]
+METRICS = ["y", "I(y > 0)", "np.log1p(y)", Ratio("y", "count()")]
+
+
+@pytest.fixture
+def watch(engine, request, tmp_path):
+    """Put a frame in the engine, with a column that fails if it is read. Also count its scans."""
+    name = request.node.callspec.params["engine"]
+
+    def in_polars(frame):
+        import polars as pl
+
+        seen = []
+
+        def note(column):
+            seen.append(len(column))
+            return column.is_not_null()
+
+        noted = pl.col("buyer").map_batches(note, pl.Boolean, is_elementwise=True)
+        table = engine(frame).filter(noted)
+        if Version(pl.__version__) >= Version("1.42.1"):  # As the manual says.
+            table = table.with_columns(pl.col("unused").cast(pl.Int64))
+        return table, lambda: sum(seen)
+
+    def in_spark(frame):
+        client = ".connect" if name == "spark_connect" else ""
+        functions, path = import_module(f"pyspark.sql{client}.functions"), tmp_path / "seen"
+
+        def note(_):
+            with open(path, "a") as file:
+                return file.write(".") > 0
+
+        noted = functions.udf(note, "boolean").asNondeterministic()("buyer")
+        table = engine(frame).filter(noted).withColumn("unused", functions.raise_error("unused"))
+        return table, lambda: path.stat().st_size
+
+    def in_sql(frame):
+        connection, table = request.getfixturevalue(f"{name}_connection"), engine(frame)
+        if name == "duckdb":
+            table.create("events")
+        run = (connection if name == "duckdb" else connection.con).execute
+        source = "events" if name == "duckdb" else table.get_name()
+        columns = ", ".join(frame.columns.drop("unused"))
+        run(f"CREATE SEQUENCE seen_{source}")
+        run(
+            f"CREATE VIEW watched_{source} AS SELECT {columns}, unused::INT AS unused "
+            # A filter on no column can move above a join, and would count its rows.
+            f"FROM {source} WHERE nextval('seen_{source}') + abs(buyer) > 0"
+        )
+        view = f"watched_{source}"  # DuckDB 1.3 runs a view that is opened as a table.
+        table = connection.view(view) if name == "duckdb" else connection.table(view)
+        return table, lambda: run(f"SELECT currval('seen_{source}')").fetchone()[0]
+
+    def put(frame):
+        method = in_spark if "spark" in name else in_polars if name == "polars" else in_sql
+        table, rows = method(frame.assign(unused="text"))
+        return table, lambda: rows() / len(frame)
+
+    return put
+
+
+@pytest.mark.parametrize(
+    ("formula", "keywords", "expected"),
+    [
+        (SATURATED, {}, 1),
+        (UNITS, {}, 1),
+        (LIN, {"pair_covariates": ["x"]}, 2),
+        (UNITS, {"absent": "exclude"}, 2),
+        (UNITS, {"buyer_clusters": "bcluster", "subgroups": ["scity"]}, 2),
+    ],
+)
+def test_scans_with_rosters(watch, formula, keywords, expected):
+    table, scans = watch(EVENTS)
+    fit(formula, table, "twoway", **ZERO | ROSTERS | keywords).summary()
+    assert scans() == expected
+
+
+@pytest.mark.parametrize(("formula", "expected"), [(SATURATED, 2), (UNITS, 3), (LIN, 3)])
+def test_scans_without_rosters(watch, formula, expected):
+    table, scans = watch(GRID.assign(x=GRID["x"] + 1.7e9))
+    fit(formula, table, "twoway").summary()
+    assert scans() == expected
+
+
+def test_a_scorecard_takes_one_scan(watch, engine):
+    table, scans = watch(EVENTS)
+    keywords = ZERO | ROSTERS | {"covariates": ["age"], "subgroups": ["scity"]}
+    with quiet():
+        ours, theirs = (
+            scorecard(now, METRICS, history=past, buyer_strata="bstratum", **keywords)
+            for now, past in ((table, engine(PAST)), (EVENTS, PAST))
+        )
+        for by in (None, "scity"):
+            assert theirs.effects(by=by).notna().all(axis=None)
+            np.testing.assert_allclose(ours.effects(by=by), theirs.effects(by=by), rtol=1e-7)
+    assert scans() == 1
+
+
+def test_the_unused_column_does_fail_if_it_is_read(watch):
+    with pytest.raises(DesignError, match=r"engine failed|must be numeric"):
+        fit("unused ~ wb*ws", watch(EVENTS)[0], **ZERO, **ROSTERS)
+
+
+def test_a_variance_that_needs_a_scan_for_each_metric_is_refused(duckdb_connection):
+    keywords = ZERO | ROSTERS | {"covariates": ["age"], "cov_type": "twoway"}
+    with pytest.raises(DesignError, match="guarded"):
+        scorecard(duckdb_connection.from_df(EVENTS), METRICS, **keywords)
+
+
+def test_products_come_back_by_cell(engine, monkeypatch):
+    from twoway_reg.pairs.engine_query import Query
+
+    _, log, rosters = marketplace(5, 60, 400, density=0.2)
+    rosters["sellers"]["kind"] = np.arange(400) // 2 % 10
+    sizes, tally = [], Query.tally
+
+    def measured(*arguments, **keywords):
+        found = tally(*arguments, **keywords)
+        sizes.append(sum(len(each.first) * len(each.sums) for each in found.values()))
+        return found
+
+    monkeypatch.setattr(Query, "tally", measured)
+    fit("y ~ wb*ws + C(kind)", engine(log), absent="exclude", **rosters)
+    # Each unit has a few sums for each level and arm, where all products would be 66 for each arm.
+    assert 0 < max(sizes) < 460 * 2 * 35
+
+
+@pytest.mark.parametrize(
+    "name", ["duckdb", "ibis", pytest.param("postgres", marks=pytest.mark.servers)]
+)
+def test_nothing_is_left_in_a_database(name, request):
+    connection = request.getfixturevalue(f"{name}_connection")
+    run = (connection if name == "duckdb" else connection.con).execute
+    run(
+        "CREATE TABLE left_alone AS SELECT buyer, seller, buyer % 2 AS wb, seller % 2 AS ws, "
+        "sin(buyer * seller) AS y, cos(buyer + seller) AS x "
+        "FROM generate_series(1, 8) AS b(buyer), generate_series(1, 6) AS s(seller)"
+    )
+
+    def tables():
+        return sorted(run("SELECT table_name FROM information_schema.tables").fetchall())
+
+    before, table = tables(), connection.table("left_alone")
+    fit("y ~ wb*ws + x", table)
+    with pytest.raises(DesignError, match="undefined"):
+        fit("np.log(y) ~ wb*ws", table)
+    assert tables() == before
+
+
+@pytest.mark.servers
+def test_nothing_is_left_in_spark(spark_session):
+    table = spark_session.createDataFrame(GRID)
+    same_fit(fit(LIN, table), fit(LIN, GRID))
+    assert not spark_session.catalog.listTables()
+    assert not spark_session.sparkContext._jsc.getPersistentRDDs()
+
+
+def test_a_long_scan_shows_a_progress_bar(monkeypatch, capsys):
+    pl = pytest.importorskip("polars")
+    from twoway_reg.pairs import frames
+
+    table, shown = pl.from_pandas(EVENTS).lazy(), []
+    monkeypatch.setattr(frames, "_PATIENCE", 3600)
+    fit(SATURATED, table, **ZERO, **ROSTERS)
+    assert capsys.readouterr().err == ""
+
+    def wait_for_the_bar(column):
+        for _ in range(600):
+            if "scan 1" in "".join(shown):
+                break
+            time.sleep(0.1)
+        return column
+
+    monkeypatch.setattr(frames, "_PATIENCE", 0)
+    monkeypatch.setattr(sys.stderr, "write", shown.append)
+    slow = table.with_columns(pl.col("y").map_batches(wait_for_the_bar, pl.Float64))
+    fit(SATURATED, slow, **ZERO, **ROSTERS)
+    assert "scan 1 of" in "".join(shown)

@@ -1,0 +1,45 @@
+"""Every table compiles, and fits the page."""
+
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from helpers import FISHER, LIN, SATURATED, fit
+
+from twoway_reg import effects_table, scorecard
+
+pytestmark = pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+
+LONG = "household_consumption_per_adult_equivalent_in_the_last_thirty_days"
+ODD = r"""[*] 5% & <b> $x^2$ {a} #1 ~ | \end "q" `r` --s""" + "W" * 70
+
+
+@pytest.fixture
+def tables(grid):
+    arms = np.array(["control", "voucher_with_home_visit_and_reminder", ODD])
+    long = grid.assign(**{LONG: grid["x"], ODD: grid["age"], "wb3": arms[grid["wb3"]]})
+    formula = f"y ~ C(wb3)*C(ws)*({LONG} + Q({ODD!r}) + I(x**2) + I(x**3))"
+    wide = fit(formula, long, "guarded", buyer_treatment="wb3")
+    huge = fit(FISHER, grid.assign(y=grid["y"] * 1e11), "guarded")
+    fits = [fit(formula, grid, "guarded") for formula in (SATURATED, FISHER, LIN)]
+    metrics = {f"{name} {k}": f"I(y + {k})" for name in (LONG, ODD) for k in range(8)}
+    return [
+        fits[2].summary(),
+        wide.summary(title=ODD, yname=LONG, relative=True),
+        huge.summary(),
+        effects_table(fits),
+        effects_table([*fits * 4, wide, huge], [LONG, ODD] * 7),
+        scorecard(grid, metrics).summary(),
+    ]
+
+
+@pytest.mark.parametrize("size", ["10pt", "11pt", "12pt"])
+def test_tables_fit_an_articles_page(tables, tmp_path, size):
+    body = "\n\\clearpage\n".join(table.as_latex() for table in tables)
+    preamble = rf"\documentclass[{size}]{{article}}\usepackage{{booktabs}}"
+    (tmp_path / "paper.tex").write_text(f"{preamble}\\begin{{document}}\n{body}\n\\end{{document}}")
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "paper.tex"]
+    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert run.returncode == 0, run.stdout[-2000:]
+    assert [line for line in run.stdout.splitlines() if "Overfull" in line] == []

@@ -1,0 +1,1 @@
+"""statsmodels' contract: hypotheses, prediction, labels and refusals."""

@@ -1,0 +1,137 @@
+"""A user's own variance estimator: the public classes, and their adapter."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import DesignError
+from ..linalg import Array
+from ..regression.fitted import Regression
+from .base import Estimator, Variance, require_plain
+from .scores import additive_sandwich, covariance_of, group_variances, pair_noise
+
+
+class Contrast:
+    """One contrast of a fit's cell means, as a variance estimator sees it.
+
+    Arms run from the last level to the control. Each pair of arrays is (buyers, sellers). You do
+    not make one: `VarianceEstimator.variance` is handed it.
+
+    Examples
+    --------
+    >>> from twoway_reg import TwoSidedOLS, VarianceEstimator, gaussian_population
+    >>> class Curious(VarianceEstimator):
+    ...     def variance(self, contrast):
+    ...         seen.append(contrast)
+    ...         return 1.0
+    >>> seen, data = [], gaussian_population(seed=0).sample(seed=1)
+    >>> _ = TwoSidedOLS.from_formula("y ~ C(wb)*C(ws)", data).fit(Curious())
+    >>> seen[0].weights.tolist()  # the total effect
+    [[1.0, 0.0], [0.0, -1.0]]
+    """
+
+    def __init__(self, regression: Regression, row: Array) -> None:
+        self._regression = regression
+        self._row = row
+        self._weights = regression.fit.cell_weights(row[None])[0]
+
+    @property
+    def weights(self) -> Array:
+        """The weight on each cell's mean, with a row per buyer arm and a column per seller arm."""
+        return self._weights
+
+    @property
+    def arm_sizes(self) -> tuple[Array, ...]:
+        """The number of units in each arm, I_p and J_q."""
+        return tuple(side.sizes.copy() for side in self._regression.design.sides)
+
+    @property
+    def scores(self) -> tuple[Array, ...]:
+        """Each unit's cluster score psi in the regression, with the units sorted by arm."""
+        sides = zip(self._regression.sides, self._regression.cluster_scores, strict=True)
+        return tuple(sums.influence(self._row[None], scores)[0] for sums, scores in sides)
+
+    @property
+    def arm_variances(self) -> tuple[Array, ...]:
+        """Each arm's Q_p, which is the sample variance of its units' contrasts over its size."""
+        return tuple(q[0, 0] for q in group_variances(self._regression, self._weights[None]))
+
+    @property
+    def pair_noise(self) -> Array:
+        """Each cell's N_pq, the variance from pair noise, which both sides' Q contain."""
+        return self._weights**2 * pair_noise(self._regression)
+
+
+class VarianceEstimator(ABC):
+    """Base class for what ``fit(cov_type=...)`` accepts. Implement `variance`.
+
+    Anything that involves a slope, ``cov_params()`` and, unless you override `joint`, joint tests
+    use the two-way sandwich without its intersection term, with each arm's scores scaled by
+    sqrt(n / (n - 1)). Designs with strata, clusters or blocks are refused.
+
+    Examples
+    --------
+    >>> from twoway_reg import TwoSidedOLS, VarianceEstimator, gaussian_population
+    >>> class Additive(VarianceEstimator):
+    ...     def variance(self, contrast):
+    ...         return sum(arms.sum() for arms in contrast.arm_variances)
+    >>> data = gaussian_population(seed=0).sample(seed=1)
+    >>> TwoSidedOLS.from_formula("y ~ C(wb)*C(ws)", data).fit(Additive()).cov_type
+    'Additive'
+    """
+
+    #: Whether t and F are the reference distributions when ``fit`` is not told.
+    use_t: bool = False
+
+    @property
+    def name(self) -> str:
+        """What ``cov_type`` and the summary call this estimator; by default its class."""
+        return type(self).__name__
+
+    @abstractmethod
+    def variance(self, contrast: Contrast) -> float | Variance:
+        """Estimate the variance of one contrast of the cell means."""
+
+    def joint(self, contrasts: Sequence[Contrast]) -> Variance:
+        """Estimate the covariance matrix of two or more linearly independent contrasts."""
+        rows = np.array([contrast._row for contrast in contrasts])
+        return Variance(covariance_of(rows, contrasts[0]._regression.derived(additive_sandwich)))
+
+
+@dataclass(frozen=True)
+class Custom(Estimator):
+    """Presents a user's estimator as the package's own."""
+
+    own: VarianceEstimator
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "name", self.own.name)
+        object.__setattr__(self, "use_t", self.own.use_t)
+
+    def check(self, regression: Regression) -> None:
+        require_plain(self.name, regression)
+
+    def describe(self) -> str:
+        return (
+            f"Effects use the variance estimator {self.name}. Slopes use the two-way sandwich "
+            "without its intersection term."
+        )
+
+    def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
+        return [self._checked(self.own.variance(Contrast(regression, row))) for row in rows]
+
+    def cell_covariance(self, regression: Regression, rows: Array) -> Variance:
+        return self.own.joint([Contrast(regression, row) for row in rows])
+
+    def _checked(self, answer: float | Variance) -> Variance:
+        answer = answer if isinstance(answer, Variance) else Variance(answer)
+        if answer.value is None or np.ndim(answer.value) or answer.value < 0:
+            raise DesignError(
+                f"The estimator {self.name} returned {answer.value!r}. A variance must be one "
+                "number, at least 0, or NaN for no answer."
+            )
+        return answer

@@ -1,0 +1,1 @@
+"""The units, their arms and cells, and how each side was randomized."""

@@ -1,0 +1,143 @@
+"""How one side was randomized: whole clusters, in fixed numbers within each stratum.
+
+A unit that was assigned alone is a cluster of one, and a side with no strata has one stratum. A
+*group* is the clusters of one stratum and arm. Arrays over clusters run along their last axis,
+arm by arm and within an arm stratum by stratum. Any axes before it are carried through, so one
+call serves many draws or contrasts.
+
+An *assignment* is the clusters' numbers in that order. The methods that make assignments take
+`strata`, which gives the stratum of each number. Seeded draws are a promise to users: each method
+must go on using its random stream as it does.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..linalg import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """`counts` holds the number of clusters in each group, indexed (stratum, arm)."""
+
+    counts: Array
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The number of clusters in each arm."""
+        return self.counts.sum(axis=0)
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each arm's share of its stratum, the paper's e_p."""
+        return self.counts / self.counts.sum(axis=1, keepdims=True)
+
+    @property
+    def df(self) -> int:
+        """The degrees of freedom that the groups' means leave."""
+        return int(self.counts.sum()) - self.counts.size
+
+    @cached_property
+    def arms(self) -> list[slice]:
+        """The clusters of each arm."""
+        return slices(self.sizes)
+
+    def totals(self, values: Array) -> Array:
+        """Add up each group's values: (..., stratum, arm)."""
+        sums = np.add.reduceat(values, self._starts, axis=-1)
+        return sums.reshape(*values.shape[:-1], *self.counts.T.shape).swapaxes(-1, -2)
+
+    def spread(self, by_group: Array) -> Array:
+        """Give each cluster its group's value."""
+        flat = by_group.swapaxes(-1, -2).reshape(*by_group.shape[:-2], -1)
+        return np.repeat(flat, self._lengths, axis=-1)
+
+    def centred(self, values: Array) -> Array:
+        """Take each group's mean off its values."""
+        return values - self.spread(self.totals(values) / self.counts)
+
+    def variances(self, scores: Array) -> Array:
+        """Each group's Q: n / (n - 1) times its sum of squared, centred scores."""
+        return self.totals(self.centred(scores) ** 2) * (self.counts / (self.counts - 1))
+
+    @cached_property
+    def sampling(self) -> Array:
+        """The covariance of two arms' means of values with variance 1: (stratum, arm, arm)."""
+        inverses = np.eye(len(self.sizes)) / self.counts[:, None]
+        return inverses - 1 / self.counts.sum(axis=1)[:, None, None]
+
+    def count(self, most: int) -> int:
+        """The number of assignments to one arm or two, or ``most + 1`` if there are more."""
+        total = 1
+        for counts in self.counts.tolist() if len(self.sizes) > 1 else ():
+            total *= math.comb(sum(counts), counts[0]) if sum(counts) <= most else most + 1
+            if total > most:
+                return most + 1
+        return total
+
+    def every(self, strata: Array) -> Array:
+        """All assignments to one arm or two, a row for each."""
+        choices = []
+        for stratum, treated in enumerate(self.counts[:, 0].tolist()):
+            members = np.flatnonzero(strata == stratum).tolist()
+            chosen = itertools.combinations(members, treated)
+            choices.append([[*first, *sorted(set(members).difference(first))] for first in chosen])
+        rows = [list(itertools.chain(*parts)) for parts in itertools.product(*choices)]
+        return np.array(rows)[:, self._by_arm]
+
+    def draw(self, stream: np.random.PCG64, strata: Array) -> Array:
+        """One assignment, in which the first arms get the clusters with the smallest random keys.
+
+        NumPy guarantees PCG64's raw stream across versions, which it does not for permutations.
+        """
+        return self._dealt(np.argsort(stream.random_raw(len(strata)), kind="stable"), strata)
+
+    def draw_many(self, generator: np.random.Generator, strata: Array, draws: int) -> Array:
+        """Many assignments at once, a row for each."""
+        ordered = np.tile(np.arange(len(strata)), (draws, 1))
+        return self._dealt(generator.permuted(ordered, axis=1), strata)
+
+    def draw_some(self, generator: np.random.Generator, some: int, draws: int) -> Array:
+        """Whether each of `some` clusters is treated, with one stratum and two arms.
+
+        The other clusters are counted but never listed, so they cost nothing.
+        """
+        [[treated, control]] = self.counts
+        counts = generator.hypergeometric(treated, control, some, draws)
+        keys = generator.random((draws, some))
+        ascending = np.hstack([np.sort(keys, axis=1), np.ones((draws, 1))])
+        return keys < ascending[np.arange(draws), counts, None]
+
+    def _dealt(self, shuffled: Array, strata: Array) -> Array:
+        """Fill each stratum's arms with its clusters, in the order in which they come."""
+        if len(self.counts) == 1:
+            return shuffled
+        narrow = strata.astype(np.min_scalar_type(len(self.counts)))  # Sorts in linear time.
+        by_stratum = np.argsort(narrow[shuffled], axis=-1, kind="stable")
+        return np.take_along_axis(shuffled, by_stratum[..., self._by_arm], axis=-1)
+
+    @cached_property
+    def _by_arm(self) -> Array:
+        """The permutation from stratum by stratum to arm by arm."""
+        arms = np.tile(np.arange(len(self.sizes)), len(self.counts))
+        return np.argsort(np.repeat(arms, self.counts.ravel()), kind="stable")
+
+    @cached_property
+    def _lengths(self) -> Array:
+        return self.counts.T.ravel()
+
+    @cached_property
+    def _starts(self) -> Array:
+        return np.cumsum(self._lengths) - self._lengths
+
+
+def slices(lengths: Array) -> list[slice]:
+    """Where consecutive runs of these lengths lie."""
+    stops = np.cumsum(lengths).tolist()
+    return [slice(start, stop) for start, stop in zip([0, *stops], stops, strict=False)]

@@ -1,0 +1,96 @@
+"""From checked pairs to all that a model keeps."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from ..design.cells import Subgroups
+from ..errors import DesignError, check_choice
+from ..formula.recipe import Recipe
+from ..inference.doubts import Doubted, worded
+from ..inference.effects import Scale
+from ..inference.estimates import Inference
+from ..inference.subgroups import Level, Split, effects_by, find
+from ..pairs.sums import Pairs
+from ..regression.fitted import Regression
+from ..regression.fitting import Specification, fit_regression
+from .reading import Reading
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """A regression with its description. This is what is saved."""
+
+    formula: str
+    decompose: bool
+    regression: Regression
+    recipe: Recipe
+    notes: tuple[str, ...]
+    #: Doubts about the data. The regression has its own.
+    warnings: tuple[str, ...]
+    splits: Mapping[str, Split] = field(default_factory=dict)
+
+    @property
+    def outcome(self) -> str:
+        return self.regression.fit.name
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """An analysis under one variance estimator: what a result is handed, and what reports read."""
+
+    analysis: Analysis
+    inference: Inference
+
+    def warnings(self) -> list[str]:
+        return [*self.analysis.warnings, *self.inference.warnings()]
+
+    def effects(self, scale: Scale, by: str | None, alpha: float) -> Doubted:
+        """The effects of the whole experiment, or of each level of a subgroup column."""
+        if by is not None:
+            return effects_by(find(self.analysis.splits, by), self.inference, scale, alpha)
+        found, index = scale.effects(self.inference), self.inference.regression.design.effect_index
+        return Doubted(found.frame(index, alpha), worded(found.doubts))
+
+
+def analyse(formula: str, reading: Reading, decompose: bool) -> Analysis:
+    """Fit a formula's own outcome."""
+    check_choice("value of decompose=", decompose, (True, False))
+    specification = reading.specification(decompose=bool(decompose))
+    regression = fit_regression(reading.pairs, specification)
+    splits = {
+        column: fit_levels(reading.pairs, subgroups, [specification], second_pass=True)[0]
+        for column, subgroups in reading.subgroups.items()
+    }
+    warnings = (*reading.warnings, *reading.outcome_warnings.get(0, ()))
+    notes = tuple(reading.notes)
+    analysis = Analysis(
+        formula, bool(decompose), regression, reading.recipe, notes, warnings, splits
+    )
+    if reading.rows is None:  # An engine's table may change, or its connection close.
+        regression.settle()
+    return analysis
+
+
+def fit_levels(
+    pairs: Pairs, subgroups: Subgroups, specifications: Sequence[Specification], second_pass: bool
+) -> list[Split]:
+    """Fit each specification on each level's units alone, and let go of their pairs."""
+    found: list[list[Level | str]] = [[] for _ in specifications]
+    for level in range(len(subgroups.grouping.labels)):
+        try:
+            own, part = pairs.part(subgroups, level)
+        except DesignError as error:
+            for levels in found:
+                levels.append(str(error))
+            continue
+        for levels, specification in zip(found, specifications, strict=True):
+            try:
+                regression = fit_regression(own, specification)
+            except DesignError as error:
+                levels.append(str(error))
+            else:
+                regression.settle(second_pass)
+                levels.append(Level(part, regression))
+    return [Split(subgroups, levels) for levels in found]

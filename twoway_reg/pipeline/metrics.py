@@ -1,0 +1,220 @@
+"""Many metrics from one reading of the data. This package's extension."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.multitest import multipletests
+
+from ..covariance import Custom, TwoWay
+from ..covariance.base import Estimator
+from ..design.cells import Design
+from ..errors import DesignError
+from ..formula.parsing import one_term
+from ..inference.doubts import Doubted, worded
+from ..inference.effects import Scale, cell_means
+from ..inference.estimates import Inference
+from ..inference.subgroups import find, subgroup_test
+from ..regression.fitting import fit_regression
+from ..threads import in_parallel
+from .analysis import Analysis, Fitted, fit_levels
+from .reading import Reading
+
+#: A fit works on about so many numbers for each unit. To bound memory, so many run at a time.
+_PER_UNIT, _AT_ONCE = 8, 2
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """A metric that is, in each cell, one total over another: order value, say, or a click rate.
+
+    Parameters
+    ----------
+    numerator, denominator : str
+        Each is a formula's left side.
+
+    Examples
+    --------
+    >>> from twoway_reg import Ratio
+    >>> Ratio("spend", "count()")
+    Ratio(numerator='spend', denominator='count()')
+    """
+
+    numerator: str
+    denominator: str
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.numerator, str) and isinstance(self.denominator, str)):
+            raise DesignError(
+                f"A Ratio takes two left sides as text, as in Ratio('spend', 'count()'): {self}."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Card:
+    """Each metric's fit. In place of one, a string says why there is none."""
+
+    metrics: Mapping[str, Fitted | str]
+    correction: str | None
+    notes: tuple[str, ...]
+    #: Doubts about the data that concern every metric. Each fit has its own.
+    warnings: tuple[str, ...]
+
+    @property
+    def example(self) -> Fitted:
+        """The first fit. All share their design and their estimator."""
+        return next(fitted for fitted in self.metrics.values() if isinstance(fitted, Fitted))
+
+    @property
+    def design(self) -> Design:
+        return self.example.analysis.regression.design
+
+    def warnings_of(self, metric: str) -> list[str]:
+        fitted = self.metrics[metric]
+        return [f"There is no answer. {fitted}"] if isinstance(fitted, str) else fitted.warnings()
+
+    def all_warnings(self) -> list[str]:
+        return [
+            *self.warnings,
+            *_by_metric({name: self.warnings_of(name) for name in self.metrics}),
+        ]
+
+    def effects(self, scale: Scale, by: str | None, alpha: float) -> Doubted:
+        """With ``p_adjusted``, corrected across the metrics for each of a fit's rows."""
+        table, warnings = self._stacked(lambda fitted: fitted.effects(scale, by, alpha))
+        p_values = table["p_value"].to_numpy().reshape(len(self.metrics), -1)
+        adjusted = np.transpose([_corrected(own, self.correction, alpha) for own in p_values.T])
+        return Doubted(table.assign(p_adjusted=adjusted.ravel()), warnings)
+
+    def cell_means(self, alpha: float) -> Doubted:
+        def means(fitted: Fitted) -> Doubted:
+            found = cell_means(fitted.inference)
+            return Doubted(found.frame(self.design.cell_index, alpha), worded(found.doubts))
+
+        return self._stacked(means)
+
+    def subgroup_test(self, by: str) -> Doubted:
+        return self._stacked(
+            lambda fit: subgroup_test(find(fit.analysis.splits, by), fit.inference)
+        )
+
+    def _stacked(self, tabulate: Callable[[Fitted], Doubted]) -> Doubted:
+        found = {k: tabulate(fit) for k, fit in self.metrics.items() if isinstance(fit, Fitted)}
+        blank = next(iter(found.values())).table * np.nan
+        each = {k: found.get(k) or Doubted(blank, self.warnings_of(k)) for k in self.metrics}
+        table = pd.concat({name: own.table for name, own in each.items()}, names=["metric"])
+        return Doubted(table, _by_metric({name: own.warnings for name, own in each.items()}))
+
+
+def named_metrics(metrics: Any, columns: Sequence[Any]) -> dict[str, Sequence[str]]:
+    """Each metric's one or two left sides, by its name."""
+    if isinstance(metrics, str | Ratio):
+        metrics = [metrics]
+    if isinstance(metrics, list | tuple):
+        metrics = {
+            f"{each.numerator} / {each.denominator}" if isinstance(each, Ratio) else str(each): each
+            for each in metrics
+        }
+    usable = isinstance(metrics, Mapping) and len(metrics) > 0
+    if not usable or not all(isinstance(each, str | Ratio) for each in metrics.values()):
+        raise DesignError(
+            "metrics must map each name to a formula's left side or a Ratio, as in "
+            f"{{'spend': 'spend', 'order value': Ratio('spend', 'count()')}}, not {metrics!r}."
+        )
+    if not all(isinstance(name, str) for name in metrics):
+        raise DesignError(f"Each metric's name must be text, and they are {list(metrics)!r}.")
+    return {
+        name: [one_term(each, columns)]
+        if isinstance(each, str)
+        else [one_term(each.numerator, columns), one_term(each.denominator, columns)]
+        for name, each in metrics.items()
+    }
+
+
+def check_correction(correction: Any) -> None:
+    try:
+        _corrected(np.array([0.5, 0.5]), correction, 0.05)
+    except (AttributeError, ValueError):
+        raise DesignError(
+            f"Unknown correction {correction!r}. Use a method of statsmodels' multipletests, such "
+            "as 'holm', 'bonferroni' or 'fdr_bh', or None."
+        ) from None
+
+
+def fit_card(
+    reading: Reading,
+    metrics: Mapping[str, Sequence[str]],
+    left_sides: Sequence[str],
+    right_side: str,
+    decompose: bool,
+    estimator: Estimator,
+    correction: str | None,
+) -> Card:
+    """Fit every metric. `left_sides` are those of the reading's outcomes, in order."""
+    places = {name: [left_sides.index(code) for code in own] for name, own in metrics.items()}
+    specifications = [
+        reading.specification(own[0], own[1] if len(own) > 1 else None, decompose)
+        for own in places.values()
+    ]
+    # A scorecard tests no slopes, so only these estimators need a second pass.
+    second_pass = isinstance(estimator, TwoWay | Custom)
+    splits = {
+        column: fit_levels(reading.pairs, subgroups, specifications, second_pass)
+        for column, subgroups in reading.subgroups.items()
+    }
+
+    def fit_metric(k: int) -> Fitted | str:
+        name, own = list(places.items())[k]
+        warnings = (warning for place in own for warning in reading.outcome_warnings.get(place, ()))
+        try:
+            regression = fit_regression(reading.pairs, specifications[k])
+            regression.settle(second_pass)
+            inference = Inference(regression, estimator)
+            inference.warnings()
+        except DesignError as error:
+            return str(error)
+        regression.forget()
+        analysis = Analysis(
+            f"{' / '.join(metrics[name])} ~ {right_side}",
+            decompose,
+            regression,
+            reading.recipe,
+            (),
+            tuple(dict.fromkeys(warnings)),
+            {column: each[k] for column, each in splits.items()},
+        )
+        return Fitted(analysis, inference)
+
+    # Neither an engine's connection nor a user's estimator need be safe to share between threads.
+    alone = reading.rows is None or isinstance(estimator, Custom)
+    units = 0 if alone else sum(map(len, reading.pairs.design.sides))
+    found = in_parallel(fit_metric, range(len(places)), _PER_UNIT * units, most=_AT_ONCE)
+    fits = dict(zip(places, found, strict=True))
+    if all(isinstance(fitted, str) for fitted in fits.values()):
+        raise DesignError(next(iter(fits.values())))
+    return Card(fits, correction, tuple(reading.notes), tuple(reading.warnings))
+
+
+def _corrected(p_values: Any, correction: str | None, alpha: float) -> Any:
+    """Rows with no answer stay NaN, and do not count as tests."""
+    corrected, known = p_values.copy(), ~np.isnan(p_values)
+    if correction is not None and known.sum() > 1:
+        with np.errstate(divide="ignore"):
+            corrected[known] = multipletests(p_values[known], alpha, correction)[1]
+    return corrected
+
+
+def _by_metric(warnings: Mapping[str, Sequence[str]]) -> list[str]:
+    """One message for each warning, naming the metrics that it concerns."""
+    names: dict[str, list[str]] = {}
+    for name, own in warnings.items():
+        for warning in own:
+            names.setdefault(warning, []).append(repr(name))
+    return [
+        f"Metric{'s' if len(of) > 1 else ''} {', '.join(of)}. {warning}"
+        for warning, of in names.items()
+    ]

@@ -1,0 +1,1 @@
+"""From pairs to coefficients and the sums of their residuals."""

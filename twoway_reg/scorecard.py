@@ -1,0 +1,198 @@
+"""scorecard, the entry point for many metrics at once."""
+
+from __future__ import annotations
+
+import os
+import pickle
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import patsy
+
+from . import storage
+from .covariance import make_estimator
+from .covariance.custom import VarianceEstimator
+from .data.options import Options
+from .data.reading import open_source
+from .errors import DesignError, check_choice, check_keywords, warn
+from .formula.parsing import adjusted, caller_scope, one_term
+from .inference.effects import Scale
+from .inference.sample_ratio import sample_ratio
+from .pipeline.metrics import Card, Ratio, check_correction, fit_card, named_metrics
+from .pipeline.reading import read
+from .reporting.render import TablesSummary
+from .reporting.scorecards import plot_card, summarize_card
+
+
+def scorecard(
+    data: Any,
+    metrics: Mapping[str, str | Ratio] | Sequence[str | Ratio],
+    *,
+    covariates: str | Sequence[str] = (),
+    adjust: str = "fisher",
+    cov_type: str | VarianceEstimator = "guarded",
+    correction: str | None = "holm",
+    subset: Any = None,
+    decompose: bool = False,
+    eval_env: int | patsy.EvalEnvironment = 0,
+    **keywords: Any,
+) -> Scorecard:
+    """Estimate the effects on many metrics, reading and checking the data once.
+
+    Each metric gets the regression and the variance that its own fit would get. Ratio metrics and
+    the correction are this package's extensions.
+
+    Parameters
+    ----------
+    data : table
+        As for `TwoSidedOLS.from_formula`.
+    metrics : mapping or list
+        From a name to a formula's left side, such as ``"np.minimum(spend, 500)"`` or
+        ``"count()"``, or to a `Ratio` of two. In a list, each names itself.
+    covariates : list of str
+        Columns or terms to adjust every metric for.
+    adjust : {"fisher", "lin"}
+        Whether each covariate has one slope, or a slope for each cell.
+    cov_type : str or VarianceEstimator
+        As for `TwoSidedOLS.fit`.
+    correction : str or None
+        A method of statsmodels' ``multipletests``, which gives ``p_adjusted``.
+    subset, decompose, eval_env, **keywords
+        As for `TwoSidedOLS.from_formula`: rosters, ``absent``, ``duplicates``, ``history``,
+        ``subgroups``, strata, clusters, blocks and so on.
+
+    Returns
+    -------
+    Scorecard
+
+    Warns
+    -----
+    InferenceWarning
+        If a metric's intervals deserve doubt, or it has no answer. The other metrics stand.
+
+    Examples
+    --------
+    >>> from twoway_reg import gaussian_population, scorecard
+    >>> data = gaussian_population(seed=0).sample(seed=1)
+    >>> card = scorecard(data, {"y": "y", "high": "I(y > 2)"}, covariates=["x1"])
+    >>> card.effects().xs("total", level="effect")[["estimate", "p_adjusted"]].round(2)
+            estimate  p_adjusted
+    metric
+    y           4.22         0.0
+    high        0.71         0.0
+    """
+    own = ["covariates", "adjust", "cov_type", "correction", "subset", "decompose", "eval_env"]
+    reading_keywords = [name for name in Options.__dataclass_fields__ if name != "assigned"]
+    check_keywords("keyword of scorecard:", keywords, [*own, *reading_keywords])
+    check_choice("value of decompose=", decompose, (True, False))
+    check_correction(correction)
+    options, estimator = Options(**keywords), make_estimator(cov_type)
+    source = open_source(data, subset, options)
+    named = named_metrics(metrics, source.names)
+    listed = covariates if pd.api.types.is_list_like(covariates) else [covariates]
+    terms = [] if covariates is None else [one_term(term, source.names) for term in listed]
+    right = adjusted(options.treatments, terms, adjust)
+    left = list(dict.fromkeys(code for codes in named.values() for code in codes))
+    reading = read(f"{left[0]} ~ {right}", source, caller_scope(eval_env), left[1:])
+    card = fit_card(reading, named, left, right, bool(decompose), estimator, correction)
+    warn(card.all_warnings())
+    return Scorecard(card)
+
+
+class Scorecard:
+    """The effects on many metrics, as `scorecard` returns them. A notebook shows its summary.
+
+    Its tables are those of a fit, with the metric's name as a first level of the index.
+    """
+
+    def __init__(self, card: Card) -> None:
+        self._card = card
+
+    def effects(
+        self,
+        alpha: float = 0.05,
+        relative: bool = False,
+        *,
+        by: str | None = None,
+        per: str = "pair",
+    ) -> pd.DataFrame:
+        """As `TwoSidedOLSResults.effects`, with ``p_adjusted``.
+
+        That column is corrected across the metrics, for each effect and subgroup on its own. The
+        intervals are not corrected. `per` leaves a `Ratio` as it is.
+        """
+        return self._card.effects(Scale(relative, per), by, alpha).shown()
+
+    def cell_means(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each metric's adjusted mean, or its ratio, in each cell."""
+        return self._card.cell_means(alpha).shown()
+
+    def subgroup_test(self, by: str) -> pd.DataFrame:
+        """As `TwoSidedOLSResults.subgroup_test`, for each metric."""
+        return self._card.subgroup_test(by).shown()
+
+    def sample_ratio(self, buyer_fraction: Any = 0.5, seller_fraction: Any = 0.5) -> pd.DataFrame:
+        """As `TwoSidedOLSResults.sample_ratio`."""
+        return sample_ratio(self._card.design, (buyer_fraction, seller_fraction)).shown()
+
+    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> TablesSummary:
+        """One page: the design, each metric's control level and lifts, and its warnings.
+
+        The result prints as text, and has ``as_html`` and ``as_latex``.
+        """
+        return summarize_card(self._card, alpha, title)
+
+    def plot(
+        self,
+        effects: str | Sequence[str] | None = None,
+        *,
+        alpha: float = 0.05,
+        relative: bool = True,
+        ax: Any = None,
+    ) -> Any:
+        """Draw a forest plot of the metrics, and return the matplotlib ``Axes``.
+
+        Parameters
+        ----------
+        effects : str or list, optional
+            Which effects to show. By default, all of them.
+        alpha, relative
+            As in `effects`, but the default is lifts in percent.
+        ax : Axes, optional
+            Where to draw.
+        """
+        return plot_card(self._card, effects, alpha, relative, ax)
+
+    def save(self, fname: Any) -> None:
+        """Pickle to a path or a binary file. The sums are saved, and never the pairs."""
+        storage.save(self, self._card.example.inference.estimator.name, fname)
+
+    @classmethod
+    def load(cls, fname: Any) -> Scorecard:
+        """Open a saved scorecard. A pickle can run code, so the file must be trusted."""
+        is_path = isinstance(fname, str | os.PathLike)
+        loaded = pickle.loads(Path(fname).read_bytes() if is_path else fname.read())
+        if not isinstance(loaded, cls):
+            raise DesignError(
+                "This file holds no scorecard. Open a fit with TwoSidedOLSResults.load."
+            )
+        return loaded
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore_scorecard, (storage.pack_card(self._card),)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return str(self.summary().as_html())
+
+
+def _restore_scorecard(state: storage.State) -> Scorecard:
+    """Rebuild a saved scorecard. Saved files name this function, so its name is fixed."""
+    return Scorecard(storage.unpack_card(state))
+
+
+_restore_scorecard.__module__ = "twoway_reg"
