@@ -1,52 +1,47 @@
-"""Coverage and length of 95% intervals where the paper's conditions are strained.
+"""Coverage, length and silent misses of 95% intervals where the paper's conditions are strained.
 
-    python benchmarks/coverage.py [--csv docs/coverage.csv]
-    python benchmarks/coverage.py --report docs/coverage.csv
+    python benchmarks/coverage.py {plain,designs,readouts,retail} [--draws N] [--csv FILE]
 
-Every setting is screened with a few hundred assignments. Where `refined` covers under 93% for any
-effect, it runs again on more, fresh assignments, and those replace its screening figures.
+A silent miss is an assignment in which the interval misses and nothing warns. The manual's page on
+simulations describes the populations.
 """
-
-import os
-
-os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 import argparse
 import itertools
-import time
-import warnings
 
+import study  # First, as it limits NumPy's threads.
+
+# isort: split
 import numpy as np
-import pandas as pd
+import readouts
 from tqdm import tqdm
 
-from twoway_reg import InferenceWarning, Population, simulate
+from twoway_reg import Population
 
-POPULATIONS = ("additive", "noise", "sparse", "heavy")
+POPULATIONS = ("additive", "noise", "sparse", "heavy", "halved", "doubled")
 SHAPES = ((40, 30), (100, 75), (200, 150))
-FRACTIONS = (0.1, 0.2, 0.5)
-COV_TYPES = ("twoway", "optimized", "refined")
+FRACTIONS = (0.05, 0.1, 0.2, 0.5)
 #: Each adjustment's coefficients that only one arm's units inform: its mean and unit-level slopes.
 PER_ARM = {"none": 1, "fisher": 1, "lin": 2, "decomposed_fisher": 1, "decomposed_lin": 3}
-LEAST_COVERAGE, TOO_LONG = 0.93, 1.5
-
-DESIGN = ["population", "size", "treated"]
-COLUMNS = ["draws", "failed", "coverage", "coverage_mcse", "relative_length", "warned"]
-SHORT = {"total": "T", "buyer_spillover": "B", "seller_spillover": "S"}
-SHORT |= {"interaction": "I", "joint": "J"}
+SHIFTS = (0.3, 0.1, 0.1, 0.0)
+LIFTS = {"halved": (0.5, 0.8, 0.8, 1.0), "doubled": (2.0, 1.25, 1.25, 1.0)}
 
 
-def make_population(kind, shape):
-    """Outcomes driven by a buyer's, a seller's and a pair's factor, each with a noisy proxy."""
-    generator = np.random.default_rng([POPULATIONS.index(kind), *shape])
+def make_population(kind, shape, buyer_shift=0.0, seller_shift=0.0):
+    """Outcomes driven by a buyer's, a seller's and a pair's factor, each with a noisy proxy.
+
+    The shifts move the units' factors, as their strata, clusters or blocks do.
+    """
+    generator = np.random.default_rng([min(POPULATIONS.index(kind), 3), *shape])
     buyer, seller, pair = (generator.normal(size=s) for s in ((shape[0], 1), (1, shape[1]), shape))
+    buyer, seller = buyer + np.reshape(buyer_shift, (-1, 1)), seller + seller_shift
     factors = {"x_buyer": buyer, "x_seller": seller, "x_pair": pair + 0.3 * (buyer + seller)}
     covariates = {name: generator.normal(factor, 0.7) for name, factor in factors.items()}
-    shifts, lifts = (0.3, 0.1, 0.1, 0.0), (1.3, 1.1, 1.1, 1.0)
+    lifts = LIFTS.get(kind, (1.3, 1.1, 1.1, 1.0))
     if kind == "additive":
-        outcomes = [0.6 * buyer + 0.6 * seller + pair + shift for shift in shifts]
+        outcomes = [0.6 * buyer + 0.6 * seller + pair + shift for shift in SHIFTS]
     elif kind == "noise":
-        outcomes = [generator.normal(shift, 1.0, shape) for shift in shifts]
+        outcomes = [generator.normal(shift, 1.0, shape) for shift in SHIFTS]
     elif kind == "sparse":
         index = 0.4 * buyer + 0.4 * seller + pair
         amounts = (index > np.quantile(index, 0.95)) * generator.lognormal(0.0, 0.5, shape)
@@ -56,100 +51,84 @@ def make_population(kind, shape):
     return Population(outcomes, covariates)
 
 
-def run(population, fraction, draws, **options):
-    split = {"buyer_fraction": fraction, "seller_fraction": fraction}
-    table = simulate(population, draws=draws, progress=False, **split, **options)
-    return table.assign(draws=draws, relative_length=table.length / table.ideal_length)[COLUMNS]
-
-
-def study(screen, confirm):
+def plain(draws):
+    """Complete randomization."""
     tables = {}
-    designs = list(itertools.product(POPULATIONS, SHAPES, FRACTIONS))
-    for seed, (kind, shape, fraction) in enumerate(tqdm(designs, disable=None)):
-        population = make_population(kind, shape)
+    settings = list(itertools.product(POPULATIONS, SHAPES, FRACTIONS))
+    for seed, (kind, shape, fraction) in enumerate(tqdm(settings, disable=None)):
         adjust = [name for name, used in PER_ARM.items() if fraction * min(shape) >= used + 2]
-        table = run(population, fraction, screen, adjust=adjust, cov_type=COV_TYPES, seed=seed)
-        refined = table.coverage.xs("refined", level="cov_type")
-        low = [name for name in adjust if refined[name].min() < LEAST_COVERAGE]
-        if low:
-            fresh = len(designs) + seed
-            again = run(population, fraction, confirm, adjust=low, cov_type="refined", seed=fresh)
-            table.loc[again.index] = again
-        tables[kind, "{}x{}".format(*shape), fraction] = table
-    return pd.concat(tables, names=DESIGN).reset_index()
+        if kind in LIFTS:
+            adjust = [name for name in adjust if "decomposed" not in name]
+        if adjust:
+            split = {"buyer_fraction": fraction, "seller_fraction": fraction}
+            table = study.simulated(make_population(kind, shape), draws, seed, adjust, **split)
+            tables[kind, "{}x{}".format(*shape), fraction] = table
+    return tables
 
 
-def overview(rows):
-    return pd.Series(
-        {
-            "settings": len(rows),
-            "median %": f"{100 * rows.coverage.median():.1f}",
-            "lowest %": f"{100 * rows.coverage.min():.1f}",
-            "under 93%": (rows.coverage < LEAST_COVERAGE).sum(),
-            "median length": f"{rows.relative_length.median():.2f}",
-            "over 1.5": (rows.relative_length > TOO_LONG).sum(),
-        }
-    )
+def grouped_designs():
+    """Each design's description, its treated share, its units' labels, and its keywords."""
+    generator = np.random.default_rng(0)
+
+    def uneven(clusters):
+        return np.repeat(np.arange(clusters), generator.integers(1, 8, clusters))
+
+    strata = np.repeat(np.arange(4), [20, 30, 50, 60]), np.repeat(np.arange(3), [30, 40, 50])
+    shares = {0: 0.5, 1: 0.2, 2: 0.7, 3: 0.1}, {0: 0.2, 1: 0.5, 2: 0.8}
+    keywords = {"buyer_strata": strata[0], "seller_strata": strata[1]}
+    yield "4x3 unequal strata", 0.36, strata, keywords, shares
+    fine = np.arange(160) // 4, np.arange(120) // 6
+    keywords = {"buyer_strata": fine[0], "seller_strata": fine[1]}
+    yield "40x20 small strata", 0.5, fine, keywords, (0.5, 0.5)
+    for count, share in ((40, 0.5), (100, 0.2)):
+        clusters = uneven(count), uneven(count)
+        keywords = {"buyer_clusters": clusters[0], "seller_clusters": clusters[1]}
+        if count == 100:  # A smaller grid, with the sellers assigned one by one.
+            clusters, keywords = (clusters[0], np.arange(100)), {"buyer_clusters": clusters[0]}
+        yield f"{count} uneven clusters", share, clusters, keywords, (share, share)
+    clusters = uneven(48), np.arange(100)
+    keywords = {"buyer_clusters": clusters[0], "buyer_strata": clusters[0] % 3}
+    yield "48 clusters in 3 strata", 0.5, clusters, keywords, (0.5, 0.5)
+    for name, sizes in {
+        "8 unequal blocks": ([8, 8, 12, 16, 20, 24, 32, 40], [6, 8, 8, 10, 16, 20, 22, 30]),
+        "8 blocks of 2x2": ([2] * 8, [2] * 8),
+    }.items():
+        blocks = tuple(np.repeat(np.arange(8), each) for each in sizes)
+        yield name, 0.5, blocks, {"blocks": blocks}, (0.5, 0.5)
 
 
-def listing(rows, values, spec):
-    """A line per design, with the effects at fault and the range of `values`, by adjustment."""
-    lines = []
-    for (kind, size, treated), design in rows.groupby(DESIGN, sort=False):
-        effects = design.effect.map(SHORT).groupby(design.adjust, sort=False).sum()
-        where = "; ".join(
-            f"{', '.join(names.index)}: {of}" for of, names in effects.groupby(effects)
-        )
-        extremes = dict.fromkeys(format(v, spec) for v in values[design.index].agg(["min", "max"]))
-        lines.append(
-            f"{kind:<9}{size:<8}{treated:<5.0%}{'-'.join(extremes):<11}"
-            f"{design.warned.mean():<6.0%}{where.replace('decomposed_', 'd_')}"
-        )
-    return "\n".join(lines) or "None."
-
-
-def report(table):
-    kind = np.where(table.effect == "joint", "joint", "scalar")
-    groups = table.groupby([table.population, kind, table.cov_type], sort=False)
-    print(pd.DataFrame({key: overview(rows) for key, rows in groups}).T.sort_index().to_string())
-    refined = table[table.cov_type == "refined"]
-    key = ", ".join(f"{letter} {name}" for name, letter in SHORT.items())
-    print(f"\nColumns: population, size, treated, range, draws warned, settings ({key}).")
-    low = refined[refined.coverage < LEAST_COVERAGE]
-    print(f"\nrefined covers under 93% in {len(low)} of {len(refined)} settings:\n")
-    print(listing(low, 100 * low.coverage, ".1f"))
-    long = refined[refined.relative_length > TOO_LONG]
-    print(f"\nrefined is over {TOO_LONG} times the ideal length in {len(long)} settings:\n")
-    print(listing(long, long.relative_length, ".1f"))
-    failed = table[table.failed > 0]
-    print(f"\nPercentage of draws with no answer, in {len(failed)} settings of any estimator:\n")
-    print(
-        listing(
-            failed.drop_duplicates([*DESIGN, "adjust", "effect"]),
-            100 * failed.failed / failed.draws,
-            ".1f",
-        )
-    )
+def designs(draws):
+    """Strata, clusters and blocks, whose units resemble one another."""
+    tables, generator = {}, np.random.default_rng(1)
+    settings = list(itertools.product(grouped_designs(), ("additive", "noise", "sparse", "heavy")))
+    for seed, ((name, share, labels, keywords, shares), kind) in enumerate(
+        tqdm(settings, disable=None)
+    ):
+        shifts = [generator.normal(size=own.max() + 1)[own] for own in labels]
+        population = make_population(kind, tuple(map(len, labels)), *shifts)
+        adjust, cov_types = ["none", "fisher"], ["optimized", "refined", "guarded"]
+        if "blocks" in keywords:
+            cov_types.append("between_blocks")
+        if "2x2" in name:
+            if kind == "sparse":
+                continue
+            adjust, cov_types = ["none"], ["between_blocks"]
+        keywords = keywords | {"buyer_fraction": shares[0], "seller_fraction": shares[1]}
+        table = study.simulated(population, draws, seed, adjust, cov_types, **keywords)
+        tables[kind, name, share] = table
+    return tables
 
 
 def main():
+    studies = {"plain": plain, "designs": designs}
+    studies |= {"readouts": readouts.simulated, "retail": readouts.retail}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--screen", type=int, default=400, help="assignments for every setting")
-    parser.add_argument("--confirm", type=int, default=1500, help="assignments for the low ones")
-    parser.add_argument("--csv", help="write every setting's figures to this file")
-    parser.add_argument("--report", help="report on such a file, and run nothing")
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--draws", type=int, default=400, help="assignments for each setting")
+    parser.add_argument("--csv", help="put the study's figures in this file")
     arguments = parser.parse_args()
-    if arguments.report:
-        report(pd.read_csv(arguments.report))
-        return
-    # The report lists the draws with no answer.
-    warnings.simplefilter("ignore", InferenceWarning)
-    start = time.perf_counter()
-    table = study(arguments.screen, arguments.confirm).round(4)
-    if arguments.csv:
-        table.to_csv(arguments.csv, index=False)
-    report(table)
-    print(f"\n{time.perf_counter() - start:.0f} seconds.")
+    tables = studies[arguments.study](arguments.draws)
+    study.report(study.keep(tables, arguments.study, arguments.csv))
 
 
 if __name__ == "__main__":

@@ -1,13 +1,13 @@
 """From a DataFrame to two-way clustered effects, beside statsmodels and pyfixest.
 
-    python benchmarks/grids.py [BUYERSxSELLERS ...]
+    python benchmarks/grids.py [BUYERSxSELLERS ...] [--csv FILE]
 
 All three get the same formula, with numeric treatments, which is the peers' fastest form. The
 peers get covariates that are already centred. twoway_reg runs all of its checks. The standard
 errors of all three must agree.
 """
 
-import sys
+import argparse
 import warnings
 from functools import partial
 
@@ -76,20 +76,28 @@ def compare(formula, data):
     }
 
 
-def main(sizes):
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sizes", nargs="*", default=["200x150", "1000x1000", "2000x2000"])
+    parser.add_argument("--csv", help="put the figures in this file")
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     describe("statsmodels", "pyfixest")
     for method in (ours, with_statsmodels, with_pyfixest):  # Imports and compilation do not count.
         method(FORMULAS["Lin"], make_grid(40, 30))
-    for size in sizes:
-        rows = {}
+    rows = []
+    for size in arguments.sizes:
         data = make_grid(*map(int, size.split("x")))
         shuffled = data.sample(frac=1, random_state=0).reset_index(drop=True)
         for name, formula in FORMULAS.items():
             for order, frame in (("sorted", data), ("shuffled", shuffled)):
-                rows[size, name, order] = compare(formula, frame)
-        print(pd.DataFrame(rows).T.round(1).to_string(), flush=True)
+                row = {"pairs": len(data), "model": name, "rows": order}
+                rows.append(row | compare(formula, frame))
+        table = pd.DataFrame(rows).round(1)
+        print(table[table.pairs == len(data)].to_string(index=False), flush=True)
+        if arguments.csv:
+            table.to_csv(arguments.csv, index=False)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["200x150", "1000x1000", "2000x2000"])
+    main()

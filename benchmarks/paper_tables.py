@@ -1,6 +1,6 @@
 """Reproduce the three simulation tables of Tian, Liu, Shi and Ding, beside the printed values.
 
-    python benchmarks/paper_tables.py [--draws 5000] [--processes 2]
+    python benchmarks/paper_tables.py [--draws 5000] [--processes 2] [--csv FILE]
 
 The paper does not give its populations' seeds, so ours are different draws of the same designs.
 The script also measures how much that matters, and how often a fit warns on these designs.
@@ -90,6 +90,12 @@ def beside(ours, printed, digits):
     return [f"{a:.{digits}f} ({b:.{digits}f})" for a, b in zip(ours, printed, strict=True)]
 
 
+def with_printed(ours, printed):
+    """Our figures, with the paper's beside them."""
+    theirs = {f"printed_{name}": np.asarray(printed[name]) for name in printed}
+    return ours[list(printed)].assign(**theirs)
+
+
 def show(title, table, *notes):
     print(f"\n{title}\n\n{table.to_string()}\n", *notes, sep="\n")
 
@@ -121,6 +127,7 @@ def show_variances(results):
         gaps(ours, coverage, length),
         f"Largest gap in a ratio of lengths: {np.abs(ratios[0] / ratios[1] - 1).max():.1%}.",
     )
+    return with_printed(results, {"coverage": coverage, "length": length})
 
 
 def show_adjustments(title, results, effect):
@@ -130,6 +137,7 @@ def show_adjustments(title, results, effect):
     columns = {name: beside(ours[name], printed[name], n) for name, n in digits.items()}
     table = pd.DataFrame(columns, ours.index).rename(columns={"bias": "100 x bias"})
     show(f"{title}: ours (printed)", table, gaps(ours, printed.coverage, printed.length))
+    return with_printed(results.xs(effect, level="effect", drop_level=False), printed)
 
 
 def population_spread(design, fraction):
@@ -150,6 +158,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--draws", type=int, default=5000)
     parser.add_argument("--processes", type=int, default=2)
+    parser.add_argument("--csv", help="put the three tables in this file")
     arguments = parser.parse_args()
     draws, start = arguments.draws, time.perf_counter()
     with ProcessPoolExecutor(arguments.processes) as pool:
@@ -158,24 +167,29 @@ def main():
             pool, [0.2], draws=draws, adjust=ADJUSTMENTS, cov_type="twoway", effects=both
         )
         variances = submit(pool, FRACTIONS, draws=draws, cov_type=COV_TYPES, effects=EFFECT)
+        watched = ["twoway", "optimized", "guarded"]
         every = [*ADJUSTMENTS, "decomposed_fisher", "decomposed_lin"]
         warnings = submit(
-            pool, [0.2, 0.5], draws=max(draws // 10, 2), adjust=every, cov_type=COV_TYPES[:2]
+            pool, [0.2, 0.5], draws=max(draws // 10, 2), adjust=every, cov_type=watched
         )
         spreads = {key: pool.submit(population_spread, *key) for key in variances}
 
-    show_variances(gather(variances))
-    show_adjustments(
-        "Adjustment for the buyer spillover, a fifth treated", gather(adjusted), EFFECT
-    )
-    show_adjustments("Joint inference, a fifth treated", gather(adjusted), "joint")
+    adjustments = gather(adjusted)
+    tables = {
+        "variances": show_variances(gather(variances)),
+        "adjustment": show_adjustments("Adjustment, a fifth treated", adjustments, EFFECT),
+        "joint": show_adjustments("Joint inference, a fifth treated", adjustments, "joint"),
+    }
+    if arguments.csv:
+        table = pd.concat(tables, names=["table"]).round(3)
+        table.rename(columns=lambda name: name.replace("bias", "bias_x100")).to_csv(arguments.csv)
     show(
         f"Large-sample lengths: our population's % from the mean of {OTHER_POPULATIONS} (their SD)",
         pd.DataFrame({key: job.result() for key, job in spreads.items()}).T,
     )
     rates = gather(warnings).warned.groupby(["design", "treated", "adjust"], sort=False).max()
     show(
-        "Percentage of draws with a warning: the highest over effects, twoway and optimized",
+        "Percentage of draws with a warning: the highest over effects and estimators",
         (100 * rates).unstack()[every].round(1),
     )
     print(f"{draws:,} draws a setting, in {time.perf_counter() - start:.0f} seconds.")
