@@ -92,7 +92,8 @@ def scorecard(
     source = open_source(data, subset, options)
     named = named_metrics(metrics, source.names)
     listed = covariates if pd.api.types.is_list_like(covariates) else [covariates]
-    terms = [] if covariates is None else [one_term(term, source.names) for term in listed]
+    if_constant = "Leave it out of covariates=: each cell already has its own mean."
+    terms = [] if covariates is None else [one_term(t, source.names, if_constant) for t in listed]
     right = adjusted(options.treatments, terms, adjust)
     left = list(dict.fromkeys(code for codes in named.values() for code in codes))
     reading = read(f"{left[0]} ~ {right}", source, caller_scope(eval_env), left[1:])

@@ -62,6 +62,8 @@ PLANS = [
      lambda: people().sample(seed=0, blocks=(B["bcity"], S["scity"]))),
     ("plan its numerator and its denominator", lambda: power(G, Ratio("y", "x")),
      lambda: power(G, "y"), lambda: power(G, "x")),
+    ("constant.*to count rows", lambda: power(G, "1"), lambda: power(G, "y"),
+     lambda: power(LOG, "count()", absent="zero", buyers=B[["buyer"]], sellers=S[["seller"]])),
     ("Give a fraction for each stratum, or one for all",
      lambda: assign(B[["buyer", "bcity"]], range(9), buyer_fraction={"Oslo": 0.5}, seed=0,
                     buyer_strata="bcity"),

@@ -120,6 +120,8 @@ RESULTS = [
      lambda: card(["y", "d"], G.assign(d=G["past"] - 0.9))),
     ("already a mean per pair", lambda: card({"m": Ratio("y", "1")}), lambda: card({"m": "y"}),
      lambda: card({"m": Ratio("y", "count()")})),
+    ("constant.*Leave it out of covariates=", lambda: card("y", covariates=["x", "1"]),
+     lambda: card("y", covariates=["x"])),
     ("one for each contrast", lambda: grid().t_test(({(1, 1): 1, (0, 0): -1}, [1, 2])),
      (lambda: grid().t_test(({(1, 1): 1, (0, 0): -1}, 1)).pvalue,
       lambda: grid().t_test("total = 1").pvalue),

@@ -189,10 +189,11 @@ def quoted(name: str) -> str:
     return name if plain else f"Q({name!r})"
 
 
-def one_term(code: Any, columns: Collection[Any]) -> str:
+def one_term(code: Any, columns: Collection[Any], if_constant: str) -> str:
     """Write a column's name or an expression so that a formula reads it as one term.
 
-    A column named ``a-b`` is that column, even beside the columns ``a`` and ``b``.
+    A column named ``a-b`` is that column, even beside the columns ``a`` and ``b``. A constant is
+    refused, with `if_constant` as the way out.
     """
     if not isinstance(code, str):
         raise DesignError(f"A covariate must be a column's name or a term as text, not {code!r}.")
@@ -203,10 +204,7 @@ def one_term(code: Any, columns: Collection[Any]) -> str:
     if code in columns and not (isinstance(tree, ast.Name) and tree.id == code):
         return quoted(code)
     if isinstance(tree, ast.Constant):
-        raise DesignError(
-            f"{code} is a constant, not a column or a term. A plain metric is already a mean per "
-            "pair. For a mean per row, divide by 'count()', as in Ratio('spend', 'count()')."
-        )
+        raise DesignError(f"{code} is a constant, not a column or a term. {if_constant}")
     return f"I({code})" if isinstance(tree, ast.BinOp | ast.UnaryOp | ast.Compare) else code
 
 

@@ -127,11 +127,16 @@ def named_metrics(metrics: Any, columns: Sequence[Any]) -> dict[str, Sequence[st
         )
     if not all(isinstance(name, str) for name in metrics):
         raise DesignError(f"Each metric's name must be text, and they are {list(metrics)!r}.")
-    return {
-        name: [one_term(each, columns)]
-        if isinstance(each, str)
-        else [one_term(each.numerator, columns), one_term(each.denominator, columns)]
+    if_constant = (
+        "A plain metric is already a mean per pair. For a mean per row, divide by 'count()', as in "
+        "Ratio('spend', 'count()')."
+    )
+    sides = {
+        name: [each] if isinstance(each, str) else [each.numerator, each.denominator]
         for name, each in metrics.items()
+    }
+    return {
+        name: [one_term(code, columns, if_constant) for code in own] for name, own in sides.items()
     }
 
 

@@ -159,7 +159,7 @@ def read_unassigned(
     if not all(isinstance(term, str) for term in covariates):
         raise DesignError("covariates must be a list of column names, or of a formula's terms.")
     source = open_source(data, subset, options)
-    left = one_term(outcome, source.names)
+    left = one_term(outcome, source.names, "Name the outcome's column, or 'count()' to count rows.")
     right = [quoted(term) if term in source.names else f"({term})" for term in covariates]
     return read(f"{left} ~ {' + '.join(['1', *right])}", source, scope or {})
 
