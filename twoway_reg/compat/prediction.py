@@ -91,7 +91,7 @@ def new_points(analysis: Analysis, data: Any) -> tuple[Points, pd.Index]:
     fit, columns = analysis.regression.fit, analysis.regression.fit.columns
     p, q = (_find(table, side.treatment_column, pd.Index(side.levels)) for side in fit.design.sides)
     buyer = seller = None
-    if any(column.variable >= len(analysis.recipe.variables) for column in columns[1 : fit.width]):
+    if analysis.history_columns:
         raise DesignError(
             "A fit with history= cannot predict new rows, whose past it does not keep. Use "
             "fittedvalues for the experiment's own pairs."

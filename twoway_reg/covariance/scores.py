@@ -74,8 +74,7 @@ def meats(regression: Regression, centred: bool = False) -> list[Array]:
     for sums, scores in zip(regression.sides, regression.cluster_scores, strict=True):
         scheme, flat = sums.side.scheme, scores.reshape(-1, scores.shape[-1])
         if centred:
-            flat = scheme.centred(flat) if sums.side.stratified else flat
-            flat = flat * scheme.spread(np.sqrt(scheme.counts / (scheme.counts - 1)))
+            flat = scheme.scaled(scheme.centred(flat) if sums.side.stratified else flat)
         arms = zip(sums.projections, scheme.arms, strict=True)
         sides.append(np.sum([z @ (flat[:, a] @ flat[:, a].T) @ z.T for z, a in arms], axis=0))
     return sides

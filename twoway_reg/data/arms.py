@@ -29,7 +29,7 @@ def read_arms(k: int, known: Register, options: Options) -> tuple[Array, pd.Inde
     side, treatment = known.side, options.treatments[k]
     codes, labels = _assignments(known, treatment)
     used = codes >= 0
-    ordered = isinstance(known.table_of(treatment)[treatment].dtype, pd.CategoricalDtype)
+    ordered = known.is_categorical(treatment)
     level, levels = used_levels(codes[used], labels, ordered)
     _check_levels(side, treatment, levels)
     control = _control(treatment, levels.tolist(), options.controls[k])

@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
 from ..design.cells import Design
 from ..errors import counted, examples, plain
 from .ids import combinations, per_unit
-from .uses import COUNT, Use
+from .uses import COUNT, Use, Uses
 
 #: Below this many pairs or ids, a pattern may be chance.
-ENOUGH = 30
+_ENOUGH = 30
 #: After a left join, at most this share of a covariate's pairs have an outcome that is zero.
 _STRAY_ZEROS = 0.02
+
+
+def gathered(
+    design: Design, uses: Uses, found: Mapping[Use, Sequence[str]]
+) -> tuple[list[str], dict[int, list[str]]]:
+    """The warnings that concern every outcome, and each outcome's own, from those of each term."""
+    shared = [*_shared_units(design), *(text for use in uses.covariates for text in found[use])]
+    own = [[text for text in found[use] if text not in shared] for use in uses.outcomes]
+    return list(dict.fromkeys(shared)), dict(enumerate(own))
 
 
 def copied_columns(counts: Mapping[str, tuple[int, int]]) -> list[str]:
@@ -47,7 +56,7 @@ def product_of_sums(use: Use, summed: Collection[str]) -> list[str]:
 
 def left_join(name: str, nonzero: int, without_outcome: int) -> list[str]:
     """Warn of a covariate, non-zero on so many pairs, of which so many have a zero outcome."""
-    if nonzero < ENOUGH or without_outcome > _STRAY_ZEROS * nonzero:
+    if nonzero < _ENOUGH or without_outcome > _STRAY_ZEROS * nonzero:
         return []
     hardly = "almost only" if without_outcome else "only"
     return [
@@ -105,16 +114,18 @@ def dropped_for_others(code: str, pairs: int, others: Collection[str]) -> str:
     )
 
 
-def overlapping_history(code: str) -> str:
-    """Warn of a history that holds at least the outcome on every active pair."""
-    return (
+def overlapping_history(code: str, active: int, equal: int, pairs: int) -> list[str]:
+    """Warn of a sparse outcome, never above its history, that equals it on some active pairs."""
+    if not (equal and _ENOUGH <= active <= pairs / 2):
+        return []
+    return [
         f"On every pair where {code} is non-zero, its history is at least as large, so history= "
         "seems to include the experiment's own period. That biases the effects towards zero. Keep "
         "only the rows from before the assignment."
-    )
+    ]
 
 
-def shared_units(design: Design) -> list[str]:
+def _shared_units(design: Design) -> list[str]:
     """Warn of ids that recur in several blocks and never change their arm."""
     warnings = []
     for side in design.sides:
@@ -122,7 +133,7 @@ def shared_units(design: Design) -> list[str]:
             continue
         unit, _ = combinations([side.ids.factorize()[0]])
         recurring = np.flatnonzero(np.bincount(unit) > 1)
-        if len(recurring) >= ENOUGH and per_unit(unit, unit.max() + 1, side.arm_of) is not None:
+        if len(recurring) >= _ENOUGH and per_unit(unit, unit.max() + 1, side.arm_of) is not None:
             example = plain(side.ids[np.argmax(unit == recurring[0])])
             warnings.append(
                 f"{len(recurring):,} {side.name} ids, such as {example!r}, are in several blocks "

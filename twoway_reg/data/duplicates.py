@@ -135,26 +135,18 @@ def merge_duplicates(
         options.check_duplicates(len(groups.repeated), where + groups.example(groups.repeated[0]))
 
     merged, summed, copies = {}, [], {}
-    beside_others = {*uses.covariate_columns}
-    for use in uses.outcomes:
-        if len({*use.columns} - {COUNT}) > 1:
-            beside_others.update(use.columns)
     for name, column in columns.items():
         is_outcome = name in uses.outcome_columns
         is_label = name in uses.labels or not is_amount(column)
         if is_outcome and is_label:
             raise not_numbers(f"The column {name!r}{where}", column.dropna().unique())
-        if name in beside_others and name != COUNT:
+        if name in uses.compared and name != COUNT:
             values = _codes(column) if is_label else _floats(column)
             rows = groups.rows_of_repeated(values)
             low, high = groups.reduce(np.minimum, rows), groups.reduce(np.maximum, rows)
             varies, copied = low < high, (low == high) & (high != 0)
             if is_label and varies.any():
-                raise DesignError(
-                    f"duplicates='sum' cannot add up the labels in {name!r}, which differ between "
-                    f"the rows of a pair{groups.example(groups.repeated[varies.argmax()])}. Give "
-                    "each pair one label, or leave the column out of the formula."
-                )
+                raise labels_differ(name, groups.example(groups.repeated[varies.argmax()]))
             may_stay = not (is_outcome or options.absent == "zero" or varies.any())
             if is_label or (may_stay and describes_a_unit(placement, values)):
                 present = np.ones(len(groups.first), dtype=bool)
@@ -173,6 +165,13 @@ def merge_duplicates(
 
     merged.update(zip(summed, in_parallel(total, summed, len(order)), strict=True))
     return Merged(merged, Listed.of_keys(placement.design, key[groups.starts]), summed, copies)
+
+
+def labels_differ(name: str, example: str = "") -> DesignError:
+    return DesignError(
+        f"duplicates='sum' cannot add up the labels in {name!r}, which differ between the rows of "
+        f"a pair{example}. Give each pair one label, or leave the column out of the formula."
+    )
 
 
 def describes_a_unit(placement: Listed, values: Array) -> bool:

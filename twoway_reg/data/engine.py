@@ -17,6 +17,7 @@ from ..pairs.engine_kinds import open_engine
 from ..pairs.frames import Engine, exact, explained
 from .duplicates import DIGITS
 from .experiment import Wanted
+from .history import check_past_columns
 from .options import Options
 from .tables import Table, as_table
 from .uses import COUNT, Uses
@@ -170,11 +171,8 @@ class Events:
             for name, alias in amounts.items():
                 own, count = period + alias, nw.col(f"{period}rows")
                 merged |= _summaries(own)
-                parts = ["high", "low"] if self.is_long(alias, period) else []
-                merged |= {f"{own}_{part}": nw.col(f"{own}_{part}") for part in parts}
-                for part in parts:
-                    column = merged[f"{own}_{part}"]
-                    merged[f"{own}_{part}"] = column.max() if name in fixed else column.sum()
+                for part in (f"{own}_high", f"{own}_low") if self.is_long(alias, period) else ():
+                    merged[part] = nw.col(part).max() if name in fixed else nw.col(part).sum()
                 merged |= {f"{own}_sum": nw.col(own).sum(), f"{own}_gross": nw.col(own).abs().sum()}
                 present = nw.col(f"{own}_known") == count
                 if name in self.uses.filled and name not in fixed:
@@ -201,9 +199,8 @@ class Events:
     @cached_property
     def _past_selected(self) -> Any:
         assert self.past is not None
-        amounts, table = self.periods()[PAST], header(self.past)
-        for name in (*self._keys, *amounts):
-            table.check_has(name, " It needs the ids and the outcome's columns, named as in data.")
+        amounts = self.periods()[PAST]
+        check_past_columns(header(self.past), [*self._keys, *amounts])
         return _select(self.past, {name: self.labels[name] for name in self._keys}, amounts)
 
     @cached_property

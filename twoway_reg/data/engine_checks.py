@@ -15,16 +15,17 @@ import narwhals.stable.v2 as nw
 
 from ..design.cells import Design
 from ..design.sides import SIDES
-from ..errors import DesignError, counted
 from ..pairs.engine_query import matched
 from ..pairs.engine_sums import Summed
 from ..pairs.frames import changed, flag, is_infinite
 from . import doubts
+from .duplicates import labels_differ
 from .engine import NOW, PAST, Events
 from .engine_units import Census
 from .experiment import describe, no_rows
+from .groups import across_blocks
 from .history import history_notes, nothing_matches, same_table
-from .uses import COUNT, Use
+from .uses import Use
 from .values import check_finite
 
 Key = tuple[Any, ...]
@@ -69,19 +70,11 @@ class Audit:
         if not found["rows", NOW] and options.absent != "zero":
             raise no_rows()
         if across := found.get(("across",)):
-            raise DesignError(
-                f"Pairs exist only within a block, but data has {counted(across, 'row')} across "
-                "blocks. Remove those rows. If all buyers can meet all sellers, use buyer_strata= "
-                "and seller_strata= in place of blocks=."
-            )
+            raise across_blocks(across)
         self._check_period(NOW, found, "data")
         for name in self._compared:
             if name in events.uses.labels and found["varies", name]:
-                raise DesignError(
-                    f"duplicates='sum' cannot add up the labels in {name!r}, which differ between "
-                    "the rows of a pair. Give each pair one label, or leave the column out of the "
-                    "formula."
-                )
+                raise labels_differ(name)
             may_stay = name in events.may_stay and found["copied", name]
             if may_stay and not (scanned or found["varies", name]):
                 raise CensusNeeded
@@ -107,28 +100,19 @@ class Audit:
         dropped = (self.design.pairs if options.absent == "zero" else listed) - remaining
         notes = describe(self.design, design, options, rows, listed, dropped, self._added(found))
         if past is not None:
-            notes += history_notes(found["left out",], past.what)
-            if lost := found.get(("lost",)):
-                notes.append(
-                    f"{counted(lost, 'pair')} with missing values in {past.what} count as having "
-                    "no history."
-                )
+            notes += history_notes(found["left out",], found.get(("lost",), 0), past.what)
         return notes
 
     def warnings(self, summed: Summed) -> tuple[list[str], dict[int, list[str]]]:
         """Those that concern every outcome, and those of each one."""
-        uses = self.events.uses
-        shared = doubts.shared_units(self.design)
-        shared += [text for use in uses.covariates for text in self._doubts(use, summed)]
-        own = {
-            k: [text for text in self._doubts(use, summed) if text not in shared]
-            for k, use in enumerate(uses.outcomes)
-        }
+        uses, pairs = self.events.uses, summed.plan.design.pairs
+        found = {use: self._doubts(use, summed) for use in uses.all}
+        shared, own = doubts.gathered(self.design, uses, found)
         for k, place in enumerate(self.outcomes if self.histories else ()):
             above, active, equal = (summed.counts[n, place] for n in ("above", "active", "equal"))
-            if not above and equal and doubts.ENOUGH <= active <= summed.plan.design.pairs / 2:
-                own[k].append(doubts.overlapping_history(uses.outcomes[k].code))
-        return list(dict.fromkeys(shared)), own
+            if not above:
+                own[k] += doubts.overlapping_history(uses.outcomes[k].code, active, equal, pairs)
+        return shared, own
 
     @cached_property
     def fixed(self) -> set[str]:
@@ -140,11 +124,7 @@ class Audit:
     @cached_property
     def _compared(self) -> list[str]:
         """The amounts whose rows are compared within each pair."""
-        uses, names = self.events.uses, [*self.events.uses.covariate_columns]
-        names += [
-            n for use in uses.outcomes if len({*use.columns} - {COUNT}) > 1 for n in use.columns
-        ]
-        is_summed = self.events.options.duplicates == "sum"
+        is_summed, names = self.events.options.duplicates == "sum", self.events.uses.compared
         return [name for name in self.events.amounts if is_summed and name in names]
 
     @cached_property
@@ -266,7 +246,7 @@ class Audit:
         if is_outcome and len(names) > 1 and (some_absent or added):
             baselines = [n for n in names if n in summed.of_units and not found.get(("varies", n))]
             warnings += map(doubts.zeroed_baseline, baselines)
-        if not is_outcome or len({*use.columns} - {COUNT}) > 1:
+        if not is_outcome or use.mixes_columns:
             # In an outcome, a column of ones is a count of events.
             suspects = [n for n in names if n in added and found.get(("copied, not 1", n), 1)]
             copies = {name: (found["copied", name], found["varies", name]) for name in suspects}

@@ -13,13 +13,14 @@ import pandas as pd
 import pyarrow as pa
 
 from ..design.sides import SIDES
-from ..errors import DesignError, examples
+from ..errors import DesignError
 from ..linalg import Array
 from ..pairs.engine_query import Keys
 from ..pairs.frames import by_layer, numbers
 from ..pairs.sums import typical
 from .engine import Events, as_floats, header, to_table
 from .experiment import no_rows
+from .history import needs_blocks
 from .ids import per_unit
 from .tables import Table
 from .units import Units, read_units
@@ -161,10 +162,7 @@ def _check_keys(events: Events, k: int, units: Units) -> None:
     if events.past is None or blocks is None or len(events.keys(k)) > 1:
         return
     if not units.side.ids.is_unique:
-        raise DesignError(
-            f"Ids start again in each block, so {events.past.what} needs the block of each row. "
-            f"Add {examples(blocks.columns)} to it."
-        )
+        raise needs_blocks(events.past.what, blocks)
 
 
 def _spelt(column: pd.Series, dtype: Any, wide: bool = False) -> pa.Array | None:

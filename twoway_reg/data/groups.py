@@ -47,7 +47,7 @@ def read_subgroups(known: Register, rows: Array, options: Options) -> dict[str, 
     for name in filter(known.has, options.subgroup_columns):
         codes, labels = known.read(name, "its subgroup, which may be a label such as 'unknown'")
         if codes is not None and (codes[rows] >= 0).all():
-            ordered = isinstance(known.table_of(name)[name].dtype, pd.CategoricalDtype)
+            ordered = known.is_categorical(name)
             found[name] = Grouping((name,), *used_levels(codes[rows], labels, ordered))
     return found
 
@@ -119,13 +119,19 @@ def check_within_blocks(design: Design, buyer: Array, seller: Array) -> None:
     across = ours.codes[buyer] != theirs.codes[seller]
     if across.any():
         i, j = buyer[across.argmax()], seller[across.argmax()]
-        raise DesignError(
-            f"Pairs exist only within a block, but data has {counted(int(across.sum()), 'row')} "
-            f"across blocks, such as buyer {plain(design.buyers.ids[i])!r} in {ours.label_of(i)} "
-            f"with seller {plain(design.sellers.ids[j])!r} in {theirs.label_of(j)}. Remove those "
-            "rows. If all buyers can meet all sellers, use buyer_strata= and seller_strata= in "
-            "place of blocks=."
+        raise across_blocks(
+            int(across.sum()),
+            f", such as buyer {plain(design.buyers.ids[i])!r} in {ours.label_of(i)} with seller "
+            f"{plain(design.sellers.ids[j])!r} in {theirs.label_of(j)}",
         )
+
+
+def across_blocks(rows: int, example: str = "") -> DesignError:
+    return DesignError(
+        f"Pairs exist only within a block, but data has {counted(rows, 'row')} across "
+        f"blocks{example}. Remove those rows. If all buyers can meet all sellers, use "
+        "buyer_strata= and seller_strata= in place of blocks=."
+    )
 
 
 def lend_blocks(

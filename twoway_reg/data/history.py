@@ -33,9 +33,7 @@ def read_past(table: Table, experiment: Experiment, uses: Uses, options: Options
     design, units, what = experiment.design, experiment.units, table.what
     uses = replace(uses, covariates=())
     names = [name for name in uses.outcome_columns if name in experiment.columns]
-    for name in (*options.ids, *names):
-        if name != COUNT:
-            table.check_has(name, " It needs the ids and the outcome's columns, named as in data.")
+    check_past_columns(table, [name for name in (*options.ids, *names) if name != COUNT])
     table = table.without_blank_rows(options.buyer_id)
     if not len(table):
         raise no_rows(what)
@@ -45,7 +43,7 @@ def read_past(table: Table, experiment: Experiment, uses: Uses, options: Options
         ours &= design.buyers.block_of[buyer] == design.sellers.block_of[seller]
     if not ours.any():
         raise nothing_matches(what)
-    notes = history_notes(len(table) - int(ours.sum()), what)
+    left_out, lost = len(table) - int(ours.sum()), 0
     if not ours.all():
         table, buyer, seller = table.take(np.flatnonzero(ours)), buyer[ours], seller[ours]
 
@@ -62,10 +60,7 @@ def read_past(table: Table, experiment: Experiment, uses: Uses, options: Options
         keep = ~np.any(list(lacking.values()), axis=0)
         columns = {name: column[keep] for name, column in columns.items()}
         placement = Listed(design, placement.position[keep])
-        notes.append(
-            f"{counted(int((~keep).sum()), 'pair')} with missing values in {what} count as having "
-            "no history."
-        )
+        lost = int((~keep).sum())
     zeros = len(placement) < design.pairs
     index = next(iter(columns.values())).index if columns else None
     return Experiment(
@@ -76,25 +71,49 @@ def read_past(table: Table, experiment: Experiment, uses: Uses, options: Options
         columns,
         placement,
         index,
-        notes=notes,
+        notes=history_notes(left_out, lost, what),
     )
 
 
-def history_notes(left_out: int, what: str = "history=") -> list[str]:
-    """The note on rows of the history that belong to no pair of the experiment."""
-    if not left_out:
-        return []
-    return [f"Left out of {what}: {counted(left_out, 'row')} of units not in the experiment."]
+def check_past_columns(table: Table, names: Sequence[str]) -> None:
+    for name in names:
+        table.check_has(name, " It needs the ids and the outcome's columns, named as in data.")
 
 
-def nothing_matches(what: str = "history=") -> DesignError:
+def history_name(code: str, outcomes: int) -> str:
+    """What the past of one of so many distinct outcomes is called as a covariate."""
+    return "history" if outcomes == 1 else f"history of {code}"
+
+
+def history_notes(left_out: int, lost: int, what: str) -> list[str]:
+    """Notes on rows that belong to no pair of the experiment, and on pairs that lack a value."""
+    notes = []
+    if left_out:
+        notes.append(
+            f"Left out of {what}: {counted(left_out, 'row')} of units not in the experiment."
+        )
+    if lost:
+        notes.append(
+            f"{counted(lost, 'pair')} with missing values in {what} count as having no history."
+        )
+    return notes
+
+
+def needs_blocks(what: str, blocks: Grouping) -> DesignError:
+    return DesignError(
+        f"Ids start again in each block, so {what} needs the block of each row. Add "
+        f"{examples(blocks.columns)} to it."
+    )
+
+
+def nothing_matches(what: str) -> DesignError:
     return DesignError(
         f"No row of {what} has both a buyer and a seller of the experiment. Check that its ids, "
         "and any blocks, have the same type and spelling as in data."
     )
 
 
-def same_table(what: str = "history=") -> DesignError:
+def same_table(what: str) -> DesignError:
     return DesignError(
         f"{what} holds the same outcomes as data, so it would absorb the effects. Pass a table "
         "from an earlier period."
@@ -114,10 +133,7 @@ def locate_rows(table: Table, design: Design) -> tuple[Array, Array]:
             found[k] = _units(table, sides[k], np.append(lender.codes, -1)[theirs])
     if found[0] is None or found[1] is None:
         assert blocks is not None
-        raise DesignError(
-            f"Ids start again in each block, so {table.what} needs the block of each row. Add "
-            f"{examples(blocks.columns)} to it."
-        )
+        raise needs_blocks(table.what, blocks)
     return found[0], found[1]
 
 

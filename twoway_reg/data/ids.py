@@ -43,8 +43,10 @@ class Register:
     def has(self, name: str) -> bool:
         return self.in_roster(name) or name in self.data
 
-    def table_of(self, name: str) -> Table:
-        return self.roster if self.roster is not None and name in self.roster else self.data
+    def is_categorical(self, name: str) -> bool:
+        """Whether a column's labels come in an order of their own."""
+        table = self.roster if self.roster is not None and name in self.roster else self.data
+        return isinstance(table[name].dtype, pd.CategoricalDtype)
 
     def read(self, name: str, needs: str) -> tuple[Array | None, pd.Index]:
         """Each unit's code in a column that may never be missing, and the labels.
@@ -219,9 +221,9 @@ def check_misspelt(design: Design, pairs: Sequence[Array], options: Options) -> 
 
     `pairs` holds each listed pair's buyer and seller.
     """
-    for k, (side, other) in enumerate((design.sides, design.sides[::-1])):
+    for k, side in enumerate(design.sides):
         counts = np.bincount(pairs[k], minlength=len(side))
-        partners = other.block_sizes.sum(axis=1)[side.block_of]
+        partners = design.partners(k)
         short = np.flatnonzero(counts < partners)
         if len(short) != 2 or (options.buyers, options.sellers)[k] is not None:
             continue

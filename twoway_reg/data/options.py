@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from ..design.cells import Design
-from ..design.sides import GROUPINGS, SIDES
+from ..design.sides import GROUPINGS, SIDES, keyword_of
 from ..errors import DesignError, check_choice, counted, examples, plain
 from .values import check_spellings
 
@@ -118,8 +118,8 @@ class Options:
     def groupings(self, k: int) -> dict[str, tuple[str, ...]]:
         """The columns of the blocks, strata and clusters of side `k`, for those that it has."""
         named = self.named_columns
-        keywords = {kind: kind if kind == "blocks" else f"{SIDES[k]}_{kind}" for kind in GROUPINGS}
-        return {kind: named[keyword] for kind, keyword in keywords.items() if keyword in named}
+        keywords = {kind: keyword_of(SIDES[k], kind) for kind in GROUPINGS}
+        return {kind: named[own] for kind, own in keywords.items() if own in named}
 
     @property
     def subgroup_columns(self) -> tuple[str, ...]:

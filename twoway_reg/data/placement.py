@@ -101,8 +101,7 @@ class Listed:
         """The position of a pair that has no row. No pair may have several."""
         buyers, sellers = self.design.sides
         buyer, seller = self.design.locate(self.position)
-        partners = sellers.block_sizes.sum(axis=1)[buyers.block_of]
-        short = int(np.argmax(np.bincount(buyer, minlength=len(buyers)) < partners))
+        short = int(np.argmax(np.bincount(buyer, minlength=len(buyers)) < self.design.partners(0)))
         absent = sellers.block_of == buyers.block_of[short]
         absent[seller[buyer == short]] = False
         return short * len(sellers) + int(absent.argmax())

@@ -67,7 +67,7 @@ def read_rows(
         dropped = (design.pairs if zeros else listed) - remaining
         zeros = zeros and len(placement) < remaining
     summed = merged.summed if merged else []
-    shared = [*doubts.shared_units(design), *(text for use in uses.covariates for text in own[use])]
+    warnings, outcome_warnings = doubts.gathered(design, uses, own)
     return Experiment(
         placement.design,
         units,
@@ -77,11 +77,8 @@ def read_rows(
         placement,
         index,
         notes=describe(design, placement.design, options, len(data), listed, dropped, summed),
-        warnings=list(dict.fromkeys(shared)),
-        outcome_warnings={
-            k: [text for text in own[use] if text not in shared]
-            for k, use in enumerate(uses.outcomes)
-        },
+        warnings=warnings,
+        outcome_warnings=outcome_warnings,
     )
 
 
@@ -196,7 +193,7 @@ def _doubts(
     some_absent, is_outcome = len(placement) < placement.design.pairs, use in uses.outcomes
     warnings = []
     if merged:
-        if not is_outcome or len({*use.columns} - {COUNT}) > 1:
+        if not is_outcome or use.mixes_columns:
             copies = {name: merged.copies[name] for name in names if name in merged.copies}
             warnings += doubts.copied_columns(copies)
         warnings += doubts.product_of_sums(use, merged.summed)

@@ -28,6 +28,11 @@ class Use:
     #: If it may have a value where a column has none, as ``y.fillna(0)`` does: where it has none.
     undefined: Callable[[Columns], Array] | None = None
 
+    @property
+    def mixes_columns(self) -> bool:
+        """Whether it reads several columns, apart from ``count()``."""
+        return len({*self.columns} - {COUNT}) > 1
+
 
 @dataclass(frozen=True, eq=False)
 class Uses:
@@ -47,6 +52,11 @@ class Uses:
     @property
     def covariate_columns(self) -> list[str]:
         return _columns(self.covariates)
+
+    @property
+    def compared(self) -> set[str]:
+        """The columns that may be a pair's own value, so that its rows are compared."""
+        return {*_columns([*self.covariates, *(use for use in self.outcomes if use.mixes_columns)])}
 
     @property
     def labels(self) -> set[str]:

@@ -73,6 +73,15 @@ class Design:
         """Whether this is the paper's design, with each side completely randomized."""
         return not (self.weighted or self.clustered)
 
+    @property
+    def has_lone_clusters(self) -> bool:
+        """Whether some arm of a stratum or block has only one cluster, as in a strip-plot trial."""
+        return any(side.shortage(2) for side in self.sides)
+
+    def partners(self, k: int) -> Array:
+        """How many pairs each unit of side `k` has."""
+        return self.sides[1 - k].block_sizes.sum(axis=1)[self.sides[k].block_of]
+
     def check(self, when: str = "") -> None:
         """Refuse a design that has no estimate, or no variance under any estimator."""
         for side, other in (self.sides, self.sides[::-1]):

@@ -62,6 +62,10 @@ class Scheme:
         """Take each group's mean off its values."""
         return values - self.spread(self.totals(values) / self.counts)
 
+    def scaled(self, scores: Array) -> Array:
+        """Multiply each group's scores by sqrt(n / (n - 1))."""
+        return scores * self.spread(np.sqrt(self.counts / (self.counts - 1)))
+
     def variances(self, scores: Array) -> Array:
         """Each group's Q: n / (n - 1) times its sum of squared, centred scores."""
         return self.totals(self.centred(scores) ** 2) * (self.counts / (self.counts - 1))

@@ -18,6 +18,11 @@ SIDES = ("buyer", "seller")
 GROUPINGS = ("blocks", "strata", "clusters")
 
 
+def keyword_of(side: str, grouping: str) -> str:
+    """The keyword that names one of a side's `GROUPINGS`."""
+    return grouping if grouping == "blocks" else f"{side}_{grouping}"
+
+
 def sorting(labels: pd.Index) -> Array:
     """The permutation that sorts labels; as text if their types are mixed."""
     try:

@@ -104,7 +104,7 @@ class EngineBench(Workbench):
         spellings |= {name: name for name in factor.columns}
 
         def leaf(node: ast.expr) -> Value | None:
-            name = spellings.get(name_of(node) or ast.unparse(node) * (ast.unparse(node) == COUNT))
+            name = spellings.get(COUNT if ast.unparse(node) == COUNT else name_of(node) or "")
             return None if name is None else self._leaf(name, factor, period, lost)
 
         try:

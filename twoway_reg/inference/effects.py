@@ -46,8 +46,8 @@ def relative_effects(inference: Inference) -> Estimates:
     regression, names = inference.regression, inference.regression.design.effect_names
     row = regression.layout.cell_rows(np.eye(len(regression.design.cells))[-1:])
     # One yardstick for every cov_type, except where the design rules it out.
-    usable = all(side.shortage(2) is None for side in regression.design.sides)
-    yardstick = Inference(regression, Optimized()) if usable else inference
+    lone = regression.design.has_lone_clusters
+    yardstick = inference if lone else Inference(regression, Optimized())
     control = yardstick.estimates(row, ["the control mean"])
     mean, error = float(control.estimate[0]), float(control.std_error[0])
     if np.isnan(mean):

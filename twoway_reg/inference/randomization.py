@@ -171,7 +171,7 @@ class _Statistic:
     def __call__(self, assignments: Sequence[Array]) -> Array:
         drawn = [_Drawn(*side) for side in zip(self.pools, assignments, strict=True)]
         estimate, scores = self._scores(0, drawn)
-        if any(side.shortage(2) for side in self.design.sides):
+        if self.design.has_lone_clusters:
             variance = self._between_blocks(scores)
         else:
             variance = self._bound(0, scores) + self._bound(1, self._scores(1, drawn)[1])

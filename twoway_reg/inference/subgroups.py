@@ -153,7 +153,7 @@ def _additive(whole: Regression, fits: Fits, differences: Array) -> Variance:
         for level, row in fits:
             sums, scheme = level.regression.sides[k], level.part.design.sides[k].scheme
             centred = scheme.centred(sums.mean_scores(level.regression.fit.cell_weights(row)))
-            scores.append(centred * scheme.spread(np.sqrt(scheme.counts / (scheme.counts - 1))))
+            scores.append(scheme.scaled(centred))
         stacked = differences @ _stacked(whole, fits, k, scores)
         matrix += stacked @ stacked.T
     return Variance(matrix)

@@ -104,6 +104,12 @@ class Baseline:
             totals.append(values)
         return totals
 
+    def on_cluster_pairs(self, clusters: Sequence[Array], buyer: Array, seller: Array) -> Array:
+        """The scores of some pairs of clusters if all were absent, given `by_cluster`'s factors."""
+        left = clusters[0][:, :, buyer - self.design.buyers.scheme.arms[self.p].start]
+        right = clusters[1][:, :, seller - self.design.sellers.scheme.arms[self.q].start]
+        return (left * right).sum(axis=0)
+
     @property
     def _sides(self) -> tuple[Side, Side]:
         return self.design.sides

@@ -113,8 +113,8 @@ class EnginePairs:
     def active(self) -> list[Array]:
         """Flag each side's units that have a pair that counts."""
         flags = []
-        for k, (side, other) in enumerate([self.design.sides, self.design.sides[::-1]]):
-            reach = other.block_sizes.sum(axis=1)[side.block_of] if self.zeros else 0
+        for k in (0, 1):
+            reach = self.design.partners(k) if self.zeros else 0
             flags.append(self.by_unit(k, [("mark",)])[0].sum(axis=0) + reach > 0)
         return flags
 

@@ -18,14 +18,9 @@ _BROADCAST = 2**28
 
 
 def open_engine(data: Any, what: str) -> Engine:
-    """Wrap a table that lives in an engine. `what` names it in messages."""
-    native = data.to_native() if type(data).__module__.startswith("narwhals") else data
+    """Wrap a table for which `is_lazy` holds. `what` names it in messages."""
+    native = nw.to_native(data, pass_through=True)
     library = type(native).__module__.lstrip("_").split(".")[0]
-    if not isinstance(nw.from_native(native, pass_through=True), nw.LazyFrame):
-        raise DesignError(
-            f"{what} is a {type(native).__name__}, not a table. From a connection, pass "
-            "connection.sql('...') or connection.table('...')."
-        )
     kinds = {"duckdb": DuckDB, "polars": Polars, "pyspark": Spark, "ibis": Ibis}
     return kinds[library](native, what)
 

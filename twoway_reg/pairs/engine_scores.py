@@ -182,8 +182,6 @@ def _cluster_products(
     change = np.array([tally.sums[term][at] for term in changes])
     if factors is None:
         return cross_products(change)
-    left, right = baseline.by_cluster(factors)
-    left = left[:, :, buyers.cluster_of[tally.first[at]] - buyers.scheme.arms[p].start]
-    right = right[:, :, sellers.cluster_of[tally.second[at]] - sellers.scheme.arms[q].start]
-    absent = (left * right).sum(axis=0)
+    buyer, seller = buyers.cluster_of[tally.first[at]], sellers.cluster_of[tally.second[at]]
+    absent = baseline.on_cluster_pairs(baseline.by_cluster(factors), buyer, seller)
     return cross_products(change + absent) - cross_products(absent)

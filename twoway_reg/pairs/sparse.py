@@ -151,9 +151,7 @@ class Log:
                 _add_to_units(sums, (p, q), at, piece.buyer, piece.seller, change)
                 buyer, seller, change = by_cluster_pair(design, piece, change)
                 if factors is not None and design.clustered:
-                    left = clusters[0][:, :, buyer - design.buyers.scheme.arms[p].start]
-                    right = clusters[1][:, :, seller - design.sellers.scheme.arms[q].start]
-                    absent = (left * right).sum(axis=0)
+                    absent = baseline.on_cluster_pairs(clusters, buyer, seller)
                 listed = change if factors is None else change + absent
                 sums.products[p, q] += cross_products(listed) - cross_products(absent)
         return sums

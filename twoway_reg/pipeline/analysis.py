@@ -35,6 +35,12 @@ class Analysis:
     def outcome(self) -> str:
         return self.regression.fit.name
 
+    @property
+    def history_columns(self) -> set[int]:
+        """The covariate columns of ``history=``, which are those that the formula did not make."""
+        fit, made = self.regression.fit, len(self.recipe.variables)
+        return {k for k in range(1, fit.width) if fit.columns[k].variable >= made}
+
 
 @dataclass(frozen=True, eq=False)
 class Fitted:

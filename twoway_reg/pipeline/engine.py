@@ -16,6 +16,7 @@ from ..data.engine_units import Census, from_rosters, take_census
 from ..data.experiment import Experiment
 from ..data.gaps import complete_units
 from ..data.groups import choose_subgroups
+from ..data.history import history_name
 from ..data.reading import Source
 from ..data.units import design_of
 from ..data.uses import Use, Uses
@@ -39,9 +40,9 @@ class EngineReading(NamedTuple):
     histories: Sequence[int]
 
 
-def read_engine(source: Source, formula: Formula, uses: Uses, what: str) -> EngineReading:
+def read_engine(source: Source, formula: Formula, uses: Uses) -> EngineReading:
     """Trust the rosters first. If the rows disagree with them, a census finds out why."""
-    options = source.options
+    options, what = source.options, source.options.history_keyword
     past = None if options.history is None else open_engine(options.history, what)
     if past is not None and type(past) is not type(source.engine):
         raise DesignError(f"{what} and the data must be in one engine. Load one into the other's.")
@@ -135,7 +136,7 @@ class _Attempt:
             places = dict(zip(self.formula.outcomes, self.expansion.outcomes, strict=True))
             lacking = [*self._lacking[PAST].values()] * (self.events.options.missing == "drop")
             for factor, place in places.items():
-                name = "history" if len(places) == 1 else f"history of {factor.code}"
+                name = history_name(factor.code, len(places))
                 lost = any_of(lacking) if lacking else None
                 variables.append(self.bench.past(factor, variables[place], name, lost))
         return variables

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.doubts import ENOUGH, overlapping_history
+from ..data.doubts import overlapping_history
 from ..data.experiment import Experiment
 from ..data.groups import choose_subgroups
-from ..data.history import read_past, same_table
+from ..data.history import history_name, read_past, same_table
 from ..data.options import Options
 from ..data.placement import Crossed, Listed
 from ..data.reading import Source, open_source
@@ -113,7 +113,7 @@ def read(
     else:
         from .engine import read_engine  # It needs PyArrow, which is an extra.
 
-        experiment, expansion, pairs, histories = read_engine(source, parsed, uses, what)
+        experiment, expansion, pairs, histories = read_engine(source, parsed, uses)
     found = [units.subgroups for units in experiment.units]
     reading = Reading(
         pairs,
@@ -175,8 +175,7 @@ def _with_history(
             variable = outcome_variable(factor, bench)
         except DesignError as error:
             raise DesignError(f"In {what}, where a pair with no row has 0: {error}") from error
-        name = "history" if len(distinct) == 1 else f"history of {factor.code}"
-        variables.append(replace(variable, name=name))
+        variables.append(replace(variable, name=history_name(factor.code, len(distinct))))
     before, stored = reading.rows.pairs, past.store(variables)
     assert isinstance(stored, Grid | Log)
     pairs = join(before, stored)
@@ -189,8 +188,10 @@ def _with_history(
         raise same_table(what)
     warnings = {k: list(texts) for k, texts in reading.outcome_warnings.items()}
     for k, (now, then) in enumerate(values):
-        if _overlaps(now, then, pairs.design.pairs):
-            warnings.setdefault(k, []).append(overlapping_history(outcomes[k].code))
+        if not (now > then).any():
+            active = now > 0
+            counts = int(active.sum()), int((now == then)[active].sum()), pairs.design.pairs
+            warnings.setdefault(k, []).extend(overlapping_history(outcomes[k].code, *counts))
     return replace(
         reading,
         pairs=pairs,
@@ -199,15 +200,6 @@ def _with_history(
         notes=[*reading.notes, *past.notes],
         outcome_warnings=warnings,
     )
-
-
-def _overlaps(now: Array, then: Array, pairs: int) -> bool:
-    """Whether a sparse outcome is never above its history, and equals it on some active pairs."""
-    if (now > then).any():
-        return False
-    active = now > 0
-    is_sparse = ENOUGH <= np.count_nonzero(active) <= pairs / 2
-    return bool(is_sparse and (now == then)[active].any())
 
 
 def _rows(pairs: Pairs, experiment: Experiment) -> Rows | None:

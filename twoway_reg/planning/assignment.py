@@ -10,9 +10,9 @@ import pandas as pd
 
 from ..data.options import Options
 from ..data.tables import as_table
-from ..design.sides import SIDES, Side
+from ..design.sides import SIDES, Side, keyword_of
 from ..errors import DesignError, check_count, counted, examples, unknown
-from .lotteries import assignments, keyword, lotteries, unassigned
+from .lotteries import assignments, lotteries, unassigned
 
 
 def assign(
@@ -152,7 +152,7 @@ def _labels(
     table = as_table(roster, f"the roster {side}s")
     for grouping, names in named.items():
         for name in names:
-            table.require(name, keyword(side, grouping))
+            table.require(name, keyword_of(side, grouping))
     return {grouping: {name: table[name] for name in names} for grouping, names in named.items()}
 
 

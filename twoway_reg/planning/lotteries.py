@@ -14,7 +14,7 @@ from ..data.values import check_spellings, encode, used_levels
 from ..design.cells import Design
 from ..design.lottery import Lottery
 from ..design.scheme import Scheme
-from ..design.sides import GROUPINGS, SIDES, Grouping, Side
+from ..design.sides import GROUPINGS, SIDES, Grouping, Side, keyword_of
 from ..errors import DesignError, check_count, check_fraction, counted
 from ..linalg import Array
 
@@ -25,18 +25,13 @@ _HALF = 0.5 + 1e-9
 Labels = Sequence[Mapping[str, Mapping[str, Any]]]
 
 
-def keyword(side: str, grouping: str) -> str:
-    """The keyword that names one of a side's `GROUPINGS`."""
-    return grouping if grouping == "blocks" else f"{side}_{grouping}"
-
-
 def unassigned(ids: Sequence[pd.Index], labels: Labels) -> tuple[Design, list[Array]]:
     """A design with one arm on each side. Also returns its units' places among the ids."""
     found: list[dict[str, Grouping]] = [{}, {}]
     for grouping in GROUPINGS:
         for together in [[0, 1]] if grouping == "blocks" else [[0], [1]]:
             if grouping in labels[together[0]]:
-                what = keyword(SIDES[together[0]], grouping)
+                what = keyword_of(SIDES[together[0]], grouping)
                 coded = _coded(what, [labels[k][grouping] for k in together])
                 for k, each in zip(together, coded, strict=True):
                     found[k][grouping] = each

@@ -12,12 +12,12 @@ import pandas as pd
 
 from ..design.cells import EFFECT_WEIGHTS, Design
 from ..design.lottery import Lottery
-from ..design.sides import GROUPINGS, SIDES
+from ..design.sides import GROUPINGS, SIDES, keyword_of
 from ..errors import DesignError, unknown
 from ..linalg import Array
 from ..pairs.grid import store_matrices
 from ..pairs.sums import Pairs, Variable
-from .lotteries import Labels, assignments, keyword
+from .lotteries import Labels, assignments
 from .matrices import SAMPLE_COLUMNS
 
 
@@ -97,7 +97,7 @@ def unit_labels(
         own = {name: x.ravel() for name, x in covariates.items() if x.shape[1 - axis] == 1}
         givens = (None if blocks is None else blocks[axis], *named[axis])
         for grouping, given in zip(GROUPINGS, givens, strict=True):
-            what = keyword(side, grouping)
+            what = keyword_of(side, grouping)
             if isinstance(given, str) and given not in own:
                 raise DesignError(
                     f"{unknown(f'{side} covariate', given, own)} {what}= also takes an array with "

@@ -116,7 +116,7 @@ def _sparse_cells(design: Design, nonzero: Array) -> list[str]:
     if nonzero.flat[cell] >= FEW_NONZERO:
         return []
     advice = "cov_type='guarded' holds up best, and randomization_test() is exact."
-    if any(side.shortage(2) for side in design.sides):
+    if design.has_lone_clusters:
         if (nonzero == design.cell_sizes).all():  # A strip-plot trial is small, but not sparse.
             return []
         advice = "randomization_test() is exact."

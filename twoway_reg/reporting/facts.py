@@ -54,7 +54,7 @@ def extension_notes(analysis: Analysis) -> list[str]:
     notes = []
     if groups(analysis.regression):
         notes.append(f"{_DESIGNS} {_WEIGHTS}" if analysis.regression.design.weighted else _DESIGNS)
-    if _history_columns(analysis):
+    if analysis.history_columns:
         notes.append(_HISTORY)
     return notes
 
@@ -62,7 +62,7 @@ def extension_notes(analysis: Analysis) -> list[str]:
 def adjustment(analysis: Analysis, names: bool = True) -> str:
     """Name the regression's adjustment, and with `names` its covariates."""
     fit, kinds = analysis.regression.fit, dict[str, list[str]]()
-    history = _history_columns(analysis)
+    history = analysis.history_columns
     for k in range(1, fit.width):
         if k not in history:
             kinds.setdefault(_kind(analysis.regression, k), []).append(fit.columns[k].name)
@@ -125,9 +125,3 @@ def _kind(regression: Regression, column: int) -> str:
     if np.ptp(coding, axis=0).max() == 0:
         return "Fisher"
     return "Lin" if coding.shape[1] == len(coding) else "partly interacted"
-
-
-def _history_columns(analysis: Analysis) -> set[int]:
-    """They are the covariate columns that the formula did not make."""
-    fit, made = analysis.regression.fit, len(analysis.recipe.variables)
-    return {k for k in range(1, fit.width) if fit.columns[k].variable >= made}
