@@ -15,7 +15,6 @@ from twoway_reg import Ratio, TwoSidedOLS, assign, scorecard
 
 LOG = {"absent": "zero", "duplicates": "sum"}
 NO_EFFECT = np.zeros(4)
-CELLS = [(1, 1), (1, 0), (0, 1), (0, 0)]
 EFFECTS = np.array([[1, 0, 0, -1], [0, 1, 0, -1], [0, 0, 1, -1], [1, -1, -1, 1]])
 
 
@@ -42,8 +41,12 @@ def record_subgroups(record, model, column, truths=None):
         key = (f"subgroup {name}", "guarded")
         record.add(key, table.loc[level], truth, lambda effect, own=name: warned(effect, own))
     if truths is None:
-        table, warned = study.watched(lambda: results.subgroup_test(column))
-        record.add_test((f"subgroup_test by {column}", "guarded"), table, warned)
+        record_subgroup_test(record, results, column)
+
+
+def record_subgroup_test(record, results, column):
+    table, warned = study.watched(lambda: results.subgroup_test(column))
+    record.add_test((f"subgroup_test by {column}", "guarded"), table, warned)
 
 
 def make_market(skew, shape=(300, 150)):
@@ -106,10 +109,9 @@ def simulated(draws):
             model = TwoSidedOLS.from_formula(
                 formula, log, subgroups=["region", "chain"], **keywords
             )
+            results, _ = study.watched(lambda own=model: own.fit("guarded"))
             for column in ("region", "chain"):
-                results, _ = study.watched(lambda own=model: own.fit("guarded"))
-                table, warned = study.watched(lambda r=results, c=column: r.subgroup_test(c))
-                record.add_test((f"subgroup_test by {column}", "guarded"), table, warned)
+                record_subgroup_test(record, results, column)
         tables[f"orders, skew {skew}", "300x150", share] = record.figures()
     return tables
 

@@ -53,7 +53,7 @@ class Record:
     """Collects tables of effects with known truths, for analyses that `simulate` does not run."""
 
     def __init__(self):
-        self.rows, self.failed = [], []
+        self.rows = []
 
     def add(self, key, table, truth, warned):
         """`warned` says for each effect whether anything warned of it."""
