@@ -16,6 +16,13 @@ SATURATED = "y ~ C(wb)*C(ws)"
 FISHER = "y ~ C(wb)*C(ws) + x + age"
 LIN = "y ~ C(wb)*C(ws)*(x + age)"
 COV_TYPES = ["twoway", "optimized", "refined", "family", "liu", "sudijono", "masoero", "guarded"]
+#: The strata and clusters of `designed`, as keywords.
+EVERYTHING = {
+    "buyer_strata": "bstratum",
+    "seller_strata": "sstratum",
+    "buyer_clusters": "bcluster",
+    "seller_clusters": "scluster",
+}
 
 
 @contextmanager
@@ -109,7 +116,7 @@ def reference_grid():
 def designed(seed, buyers=48, sellers=36, density=0.4):
     """A `marketplace` whose rosters have two cities, strata within them, and uneven clusters.
 
-    The strata have unequal treated shares. Keep ``bcity == scity`` to use the cities as blocks.
+    The strata have unequal treated shares. `in_cities` makes the cities blocks.
     """
     rng = np.random.default_rng(seed)
     _, _, rosters = marketplace(seed, buyers, sellers)
@@ -126,6 +133,12 @@ def designed(seed, buyers=48, sellers=36, density=0.4):
     level += rng.exponential(size=24)[grid["bcluster"]] + grid["size"] / 2
     grid["y"] = level * rng.exponential(size=len(grid)) * active
     return grid, rosters
+
+
+def in_cities(grid, rosters):
+    """What `designed` gives, with only the pairs within a city, which the column "city" names."""
+    grid = grid[grid["bcity"] == grid["scity"]].assign(city=grid["bcity"])
+    return grid, {k: roster.assign(city=roster[f"{k[0]}city"]) for k, roster in rosters.items()}
 
 
 def caught(call):

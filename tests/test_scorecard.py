@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import as_events, caught, close, designed, fit, marketplace, same_fit
+from helpers import as_events, caught, close, designed, fit, in_cities, marketplace, same_fit
 from literal import Literal
 from statsmodels.stats.multitest import multipletests
 
@@ -123,9 +123,7 @@ def test_history_is_an_outer_join_decomposed(design):
     if design == "strata":
         keywords = {"buyer_strata": "bstratum", "seller_clusters": "scluster"}
     if design == "blocks":
-        grid, keywords = grid[grid["bcity"] == grid["scity"]], {"blocks": "city"}
-        rosters = {k: roster.assign(city=roster[f"{k[0]}city"]) for k, roster in rosters.items()}
-    grid = grid.assign(city=grid["bcity"])
+        (grid, rosters), keywords = in_cities(grid, rosters), {"blocks": "city"}
     ids = ["buyer", "seller", *keywords.values()] if design == "blocks" else ["buyer", "seller"]
     past = grid.loc[grid["past"] > 0, [*ids, "past"]].rename(columns={"past": "y"})
     log = grid.loc[grid["y"] > 0, [*ids, "y"]]
@@ -164,7 +162,7 @@ def test_a_unit_that_dominates_a_denominator(market):
     card, warnings = caught(lambda: scorecard(lonely, {"y": "y", "r": Ratio("y", "d")}))
     assert "Metric 'r'. There is no answer" in warnings
     assert list(card.effects()["estimate"].isna()) == [False] * 4 + [True] * 4
-    assert "'r'" in str(card) or "r " in str(card)
+    assert "\nr\n  Warning: There is no answer" in str(card)
 
 
 def test_arithmetic_in_a_metric_is_arithmetic(grid):

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from helpers import (
     COV_TYPES,
+    EVERYTHING,
     FISHER,
     LIN,
     SATURATED,
@@ -16,6 +17,7 @@ from helpers import (
     designed,
     every_assignment,
     fit,
+    in_cities,
     same_effects,
     same_fit,
 )
@@ -24,12 +26,6 @@ from scipy import stats
 from twoway_reg import DesignError, TwoSidedOLS, VarianceEstimator
 
 ALLOWED = ["twoway", "optimized", "refined", "guarded"]
-EVERYTHING = {
-    "buyer_strata": "bstratum",
-    "seller_strata": "sstratum",
-    "buyer_clusters": "bcluster",
-    "seller_clusters": "scluster",
-}
 
 
 @pytest.mark.parametrize("cov_type", COV_TYPES)
@@ -74,8 +70,7 @@ def test_a_sparse_log_is_its_grid(blocks, holes):
     grid, rosters = designed(1)
     keywords = EVERYTHING | {"missing": "drop", "decompose": not holes}
     if blocks:
-        grid = grid[grid["bcity"] == grid["scity"]].assign(city=grid["bcity"])
-        rosters = {k: roster.assign(city=roster[f"{k[0]}city"]) for k, roster in rosters.items()}
+        grid, rosters = in_cities(grid, rosters)
         keywords["blocks"] = "city"
     if holes:
         grid = grid.assign(y=grid["y"].mask(np.arange(len(grid)) % 17 == 0))

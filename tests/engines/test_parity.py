@@ -12,6 +12,7 @@ from helpers import (
     close,
     designed,
     fit,
+    in_cities,
     marketplace,
     same_fit,
 )
@@ -52,8 +53,7 @@ def check(engine, formula, data, cov_types=("guarded", "twoway"), history=None, 
 def design_data(name):
     grid, rosters = designed(1)
     if name == "blocks":
-        grid = grid[grid["bcity"] == grid["scity"]].assign(city=grid["bcity"])
-        rosters = {k: own.assign(city=own[f"{k[0]}city"]) for k, own in rosters.items()}
+        grid, rosters = in_cities(grid, rosters)
     return grid, rosters
 
 

@@ -6,18 +6,20 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SATURATED, close, designed, every_assignment, fit, marketplace
+from helpers import (
+    EVERYTHING,
+    SATURATED,
+    close,
+    designed,
+    every_assignment,
+    fit,
+    in_cities,
+    marketplace,
+)
 from scipy import stats
 
 from twoway_reg import DesignError, InferenceWarning, assign, power
 from twoway_reg.planning import placebo, refits
-
-EVERYTHING = {
-    "buyer_strata": "bstratum",
-    "seller_strata": "sstratum",
-    "buyer_clusters": "bcluster",
-    "seller_clusters": "scluster",
-}
 
 
 @pytest.fixture(autouse=True)
@@ -168,8 +170,7 @@ def test_a_log_gives_the_plan_of_its_grid(design, method):
     grid, rosters = designed(1)
     keywords, ids = {} if design == "plain" else dict(EVERYTHING), ["buyer", "seller"]
     if design == "blocks":
-        grid = grid[grid.bcity == grid.scity].assign(city=grid.bcity)
-        rosters = {k: roster.assign(city=roster[f"{k[0]}city"]) for k, roster in rosters.items()}
+        grid, rosters = in_cities(grid, rosters)
         keywords["blocks"] = "city"
     earlier = grid.assign(y=np.where(np.arange(len(grid)) % 3, grid.x, grid.buyer % 2))
     logs = [each.loc[each.y != 0, [*ids, "y"]] for each in (grid, earlier)]
