@@ -162,3 +162,10 @@ def test_dask_is_refused():
     with pytest.raises(DesignError, match=r"Dask is not supported.*compute"):
         fit(SATURATED, table)
     assert np.isfinite(fit(SATURATED, table.compute()).bse).all()
+
+
+def test_a_subclass_of_an_engines_table():
+    class Orders(pytest.importorskip("polars").LazyFrame):
+        pass
+
+    is_right(Orders(LOG.to_dict("list")), ROSTERS)

@@ -20,9 +20,9 @@ _BROADCAST = 2**28
 def open_engine(data: Any, what: str) -> Engine:
     """Wrap a table for which `is_lazy` holds. `what` names it in messages."""
     native = nw.to_native(data, pass_through=True)
-    library = type(native).__module__.lstrip("_").split(".")[0]
     kinds = {"duckdb": DuckDB, "polars": Polars, "pyspark": Spark, "ibis": Ibis}
-    return kinds[library](native, what)
+    libraries = (base.__module__.lstrip("_").split(".")[0] for base in type(native).__mro__)
+    return next(kinds[name] for name in libraries if name in kinds)(native, what)
 
 
 class DuckDB(Engine):
