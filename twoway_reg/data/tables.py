@@ -15,15 +15,8 @@ from narwhals import dependencies as libraries
 
 from ..errors import DesignError, unknown
 from ..linalg import Array
+from ..pairs.lazy import engine_of
 from .values import is_missing
-
-_ENGINES = (
-    libraries.is_polars_lazyframe,
-    libraries.is_duckdb_relation,
-    libraries.is_pyspark_dataframe,
-    libraries.is_pyspark_connect_dataframe,
-    libraries.is_ibis_table,
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +94,7 @@ class Table:
 
 def is_lazy(data: Any) -> bool:
     """Whether the data live in an engine, which computes only when asked."""
-    return any(is_kind(nw.to_native(data, pass_through=True)) for is_kind in _ENGINES)
+    return engine_of(data) is not None
 
 
 def as_table(data: Any, what: str) -> Table:

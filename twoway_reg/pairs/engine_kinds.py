@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from ..errors import DesignError
 from .frames import STRIDE, By, Engine, Tally, Term, key_of, numbers, product
+from .lazy import engine_of
 
 #: Spark sends a table of units to every worker if it has fewer bytes than this.
 _BROADCAST = 2**28
@@ -19,10 +20,10 @@ _BROADCAST = 2**28
 
 def open_engine(data: Any, what: str) -> Engine:
     """Wrap a table for which `is_lazy` holds. `what` names it in messages."""
-    native = nw.to_native(data, pass_through=True)
-    kinds = {"duckdb": DuckDB, "polars": Polars, "pyspark": Spark, "ibis": Ibis}
-    libraries = (base.__module__.lstrip("_").split(".")[0] for base in type(native).__mro__)
-    return next(kinds[name] for name in libraries if name in kinds)(native, what)
+    name = engine_of(data)
+    assert name is not None
+    kinds = {"duckdb": DuckDB, "polars": Polars, "spark": Spark, "ibis": Ibis}
+    return kinds[name](nw.to_native(data, pass_through=True), what)
 
 
 class DuckDB(Engine):
