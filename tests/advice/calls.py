@@ -9,7 +9,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import SATURATED, caught, close, designed, same_effects
+from helpers import SATURATED, caught, close, designed, in_cities, same_effects
 
 import twoway_reg as tw
 from twoway_reg import DesignError, TwoSidedOLS
@@ -20,13 +20,12 @@ G["past"] = np.random.default_rng(1).exponential(size=len(G))
 KEYS = ["buyer", "seller"]
 LOG = G.loc[G["y"] > 0, [*KEYS, "y", "x"]]
 PAST = G[KEYS].assign(y=G["past"])
-BLOCKED = G[G["bcity"] == G["scity"]].assign(city=G["bcity"])
+BLOCKED, CITIES = in_cities(G, ROSTERS)
 TWICE = pd.concat([G.assign(y=G["y"] * share) for share in (0.25, 0.75)], ignore_index=True)
 THREE = G.assign(wb=G["buyer"] % 3)
 Y = G["y"].to_numpy().reshape(len(B), len(S))
 FIRST, ONE, UNIT = G.index == 0, G["buyer"] == 100, B["buyer"] == 100
 WB = B["wb"].to_numpy()
-CITIES = {"buyers": B.assign(city=B["bcity"]), "sellers": S.assign(city=S["scity"])}
 MISSPELT = G.assign(seller=G["seller"].mask(FIRST, "s0x"))
 WORKING = ["guarded", "refined", "optimized", "twoway"]
 BUSY = G["past"].mask(ONE, 50)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ..design.cells import Design, Subgroups
-from ..design.sides import SIDES, Grouping
+from ..design.sides import SIDES, Grouping, keyword_of
 from ..errors import DesignError, counted, examples, plain, unknown
 from ..linalg import Array
 from .ids import Register, combinations, per_unit, register
@@ -193,7 +193,7 @@ def _in_two(kind: str, name: str, known: Register) -> DesignError:
             f"{name!r} in data and in every roster."
         )
     else:
-        advice = f"Use the value that it had at assignment, or check {side}_{kind}=."
+        advice = f"Use the value that it had at assignment, or check {keyword_of(side, kind)}=."
     return DesignError(
         f"Each {side} must be in one {_NOUNS[kind]}, but {known.varying(name)[1]}. {advice}"
     )
