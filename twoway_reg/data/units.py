@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ..design.cells import Design, too_few
+from ..design.cells import Design, check_arm_sizes
 from ..design.sides import SIDES, Grouping, Side
 from ..errors import DesignError, plain
 from ..linalg import Array
@@ -46,7 +46,7 @@ class Units:
                 f"Every arm has 0 {self.side.name}s{_AFTER_EXCLUSION}. Check the missing values."
             )
         side, kept = self.side.take(flags), np.sort(self.rows[flags])
-        _check_sizes(side, _AFTER_EXCLUSION)
+        check_arm_sizes(side, _AFTER_EXCLUSION)
         columns = {name: column.iloc[kept] for name, column in self.columns.items()}
         subgroups = {name: grouping.take(flags) for name, grouping in self.subgroups.items()}
         return Units(side, self.labels, columns, np.searchsorted(kept, self.rows[flags]), subgroups)
@@ -77,7 +77,7 @@ def read_units(
     if groupings := read_groupings(k, known, rows, options):
         side, order = side.grouped(**groupings)
         rows = rows[order]
-    _check_sizes(side)
+    check_arm_sizes(side)
 
     subgroups = read_subgroups(known, rows, options)
     if roster is None:  # The formula can use nothing but the id.
@@ -113,8 +113,3 @@ def design_of(units: Sequence[Units], after_exclusion: bool = False) -> Design:
     check_same_blocks(design)
     design.check(_AFTER_EXCLUSION if after_exclusion else "")
     return design
-
-
-def _check_sizes(side: Side, when: str = "") -> None:
-    if shortage := side.shortage(1 if side.stratified else 2):
-        raise too_few(side, shortage + when)

@@ -93,8 +93,7 @@ class Design:
                         f"but no {other.name}s{when}. Remove its {side.name}s, or correct the "
                         "blocks."
                     )
-            if shortage := side.shortage(1 if side.stratified else 2):
-                raise too_few(side, shortage + when)
+            check_arm_sizes(side, when)
 
     def part(self, subgroups: Subgroups, level: int) -> Part:
         """One level's units, with all units of the other side that share a block with them."""
@@ -191,6 +190,12 @@ class Part:
 
     design: Design
     flags: tuple[Array, Array]
+
+
+def check_arm_sizes(side: Side, when: str = "") -> None:
+    """Refuse a side with an arm that is too small for every estimator."""
+    if shortage := side.shortage(1 if side.stratified else 2):
+        raise too_few(side, shortage + when)
 
 
 def too_few(side: Side, shortage: str, way_out: str = "") -> DesignError:

@@ -84,8 +84,11 @@ class Card:
         ]
 
     def effects(self, scale: Scale, by: str | None, alpha: float) -> Doubted:
-        """With ``p_adjusted``, corrected across the metrics for each of a fit's rows."""
-        table, warnings = self._stacked(lambda fitted: fitted.effects(scale, by, alpha))
+        return self.corrected(self.each(lambda fitted: fitted.effects(scale, by, alpha)), alpha)
+
+    def corrected(self, effects: Mapping[str, Doubted], alpha: float) -> Doubted:
+        """Each metric's effects in one table, with ``p_adjusted`` across the metrics by row."""
+        table, warnings = _stacked(effects)
         p_values = table["p_value"].to_numpy().reshape(len(self.metrics), -1)
         adjusted = np.transpose([_corrected(own, self.correction, alpha) for own in p_values.T])
         return Doubted(table.assign(p_adjusted=adjusted.ravel()), warnings)
@@ -95,19 +98,18 @@ class Card:
             found = cell_means(fitted.inference)
             return Doubted(found.frame(self.design.cell_index, alpha), worded(found.doubts))
 
-        return self._stacked(means)
+        return _stacked(self.each(means))
 
     def subgroup_test(self, by: str) -> Doubted:
-        return self._stacked(
-            lambda fit: subgroup_test(find(fit.analysis.splits, by), fit.inference)
+        return _stacked(
+            self.each(lambda fit: subgroup_test(find(fit.analysis.splits, by), fit.inference))
         )
 
-    def _stacked(self, tabulate: Callable[[Fitted], Doubted]) -> Doubted:
+    def each(self, tabulate: Callable[[Fitted], Doubted]) -> dict[str, Doubted]:
+        """A table for every metric. One with no fit gets NaN, and the reason as its warning."""
         found = {k: tabulate(fit) for k, fit in self.metrics.items() if isinstance(fit, Fitted)}
         blank = next(iter(found.values())).table * np.nan
-        each = {k: found.get(k) or Doubted(blank, self.warnings_of(k)) for k in self.metrics}
-        table = pd.concat({name: own.table for name, own in each.items()}, names=["metric"])
-        return Doubted(table, _by_metric({name: own.warnings for name, own in each.items()}))
+        return {k: found.get(k) or Doubted(blank, self.warnings_of(k)) for k in self.metrics}
 
 
 def named_metrics(metrics: Any, columns: Sequence[Any]) -> dict[str, Sequence[str]]:
@@ -211,6 +213,11 @@ def _corrected(p_values: Any, correction: str | None, alpha: float) -> Any:
         with np.errstate(divide="ignore"):
             corrected[known] = multipletests(p_values[known], alpha, correction)[1]
     return corrected
+
+
+def _stacked(each: Mapping[str, Doubted]) -> Doubted:
+    table = pd.concat({name: own.table for name, own in each.items()}, names=["metric"])
+    return Doubted(table, _by_metric({name: own.warnings for name, own in each.items()}))
 
 
 def _by_metric(warnings: Mapping[str, Sequence[str]]) -> list[str]:

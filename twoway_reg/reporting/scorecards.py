@@ -26,7 +26,8 @@ _EFFECTS_NOTE = (
 def summarize_card(card: Card, alpha: float, title: str | None) -> TablesSummary:
     """See `Scorecard.summary`."""
     check_fraction("alpha", alpha)
-    example, lifts = card.example, card.effects(Scale(relative=True), None, alpha).table
+    each = card.each(lambda fitted: fitted.effects(Scale(relative=True), None, alpha))
+    example, lifts = card.example, card.corrected(each, alpha).table
     fits = [fitted for fitted in card.metrics.values() if isinstance(fitted, Fitted)]
     adjustments = dict.fromkeys(facts.adjustment(fitted.analysis) for fitted in fits)
     described = [
@@ -34,7 +35,10 @@ def summarize_card(card: Card, alpha: float, title: str | None) -> TablesSummary
         ["Adjustment", " or, for some metrics, ".join(adjustments)],
         ["Variance", facts.variance(example.inference)],
     ]
-    warnings = {name: _warnings(card, name, alpha) for name in card.metrics}
+    warnings = {
+        name: list(dict.fromkeys([*card.warnings_of(name), *own.warnings]))
+        for name, own in each.items()
+    }
     first, *others = warnings.values()
     shared = [each for each in first if others and all(each in own for own in others)]
     rows: list[Row] = [
@@ -80,14 +84,6 @@ def _chosen(card: Card, effects: Any) -> list[int]:
         check_choice("effect", effect, dict.fromkeys([*EFFECTS, *names]))
     keys = enumerate(zip(names, card.design.effect_keys, strict=True))
     return [k for k, (name, (*_, kind)) in keys if name in wanted or kind in wanted]
-
-
-def _warnings(card: Card, name: str, alpha: float) -> list[str]:
-    """The fit's own, and any about its lifts."""
-    fitted, warnings = card.metrics[name], card.warnings_of(name)
-    if isinstance(fitted, Fitted):
-        warnings = [*warnings, *fitted.effects(Scale(relative=True), None, alpha).warnings]
-    return list(dict.fromkeys(warnings))
 
 
 def _metric(name: str, fitted: Fitted, lifts: pd.DataFrame, alpha: float) -> list[Row]:
