@@ -49,7 +49,7 @@ def test_a_small_cell_far_above_a_skewed_control():
     y = np.r_[np.ones(15), rng.lognormal(0, 0.5, 134), 8] * rng.exponential(size=(200, 150))
     assert not warned(model_of(y, 0.1), "guarded")
     y[:20, :15] *= 2
-    assert "For total: the outcome is skewed" in warned(model_of(y, 0.1), "guarded")
+    assert "For total: the outcome looks skewed" in warned(model_of(y, 0.1), "guarded")
     assert not warned(model_of(np.minimum(y, 2), 0.1), "guarded")
 
 

@@ -39,7 +39,7 @@ _DENOMINATOR_SHARE, _DENOMINATOR_AVERAGES = 0.1, 3
 CLEAR_OF_ZERO = 4
 
 _LIFTED = (
-    "the outcome is skewed, and a small cell's mean is far above the others'. If treatment "
+    "the outcome looks skewed, and a small cell's mean is far above the others'. If treatment "
     "multiplies the outcome, it multiplies the spread too, which so small a cell may not show, and "
     "the interval is then too short under every cov_type. Cap the outcome, as in "
     "np.minimum(y, cap), or treat a larger share."
