@@ -9,6 +9,7 @@ import os
 import sys
 import warnings
 from collections.abc import Collection, Iterable
+from dataclasses import dataclass
 from types import FrameType
 from typing import Any
 
@@ -31,6 +32,13 @@ class KeywordError(DesignError, TypeError):
 
 class UnavailableError(DesignError, AttributeError, NotImplementedError):
     """This result cannot supply something. Table packages probe for it with ``hasattr``."""
+
+
+@dataclass(frozen=True)
+class NoAnswer:
+    """Stands in for a result that could not be had, where the other results still stand."""
+
+    reason: str
 
 
 def warn(messages: Iterable[str]) -> None:

@@ -256,7 +256,7 @@ class TwoSidedOLS(OLS):
     @property
     def endog(self) -> Array:
         """The outcome on every pair, written out when asked for."""
-        rows, fit = self._kept.get("endog", write=True), self._analysis.regression.fit
+        rows, fit = self._kept.get("endog", write=True), self._analysis.regression.solution
         return rows.pairs.values_at(fit.columns[fit.outcome].variable, rows.position())
 
     @property
@@ -282,7 +282,7 @@ class TwoSidedOLS(OLS):
     def normalized_cov_params(self) -> Array:
         """The inverse of ``exog.T @ exog``."""
         change = self._analysis.regression.layout.to_params
-        return change @ self._analysis.regression.fit.bread @ change.T
+        return change @ self._analysis.regression.solution.bread @ change.T
 
     def initialize(self) -> None:
         """Do nothing: the model is ready once it is made."""

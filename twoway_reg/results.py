@@ -19,7 +19,7 @@ from .covariance import arguments_of
 from .covariance.custom import VarianceEstimator
 from .errors import DesignError, UnavailableError, check_keywords, warn
 from .inference import diagnostics, subgroups
-from .inference.doubts import worded
+from .inference.doubts import doubt_messages
 from .inference.effects import Scale, cell_means
 from .inference.estimates import Estimates, Inference, WaldTest
 from .inference.randomization import RandomizationResult, randomization_test
@@ -390,11 +390,11 @@ class TwoSidedOLSResults(OLSResults):
 
     @property
     def centered_tss(self) -> float:
-        return self._regression.fit.total_squares
+        return self._regression.solution.total_squares
 
     @property
     def uncentered_tss(self) -> float:
-        return self.centered_tss + self.nobs * self._regression.fit.mean**2
+        return self.centered_tss + self.nobs * self._regression.solution.mean**2
 
     @property
     def rsquared(self) -> float:
@@ -411,7 +411,7 @@ class TwoSidedOLSResults(OLSResults):
 
     @property
     def eigenvals(self) -> Array:
-        fit = self._regression.fit
+        fit = self._regression.solution
         return np.linalg.eigvalsh(fit.assemble(fit.moments.products, fit.layout.coding))[::-1]
 
     @property
@@ -426,13 +426,13 @@ class TwoSidedOLSResults(OLSResults):
     def fittedvalues(self) -> Array:
         return (
             self._kept.points(self._analysis, "fittedvalues").centred_fit()
-            + self._regression.fit.mean
+            + self._regression.solution.mean
         )
 
     @property
     def resid(self) -> Array:
         points = self._kept.points(self._analysis, "resid")
-        return points.column(self._regression.fit.outcome) - points.centred_fit()
+        return points.column(self._regression.solution.outcome) - points.centred_fit()
 
     wresid = resid
 
@@ -457,7 +457,7 @@ class TwoSidedOLSResults(OLSResults):
         if not transform:
             return self.model.predict(self.params, exog)
         points, index = prediction.new_points(self._analysis, exog)
-        return pd.Series(points.centred_fit() + self._regression.fit.mean, index=index)
+        return pd.Series(points.centred_fit() + self._regression.solution.mean, index=index)
 
     def get_prediction(
         self, exog: Any = None, transform: bool = True, row_labels: Any = None, **unknown: Any
@@ -486,7 +486,7 @@ class TwoSidedOLSResults(OLSResults):
 
     def remove_data(self) -> None:
         """Free the model's copy of the pairs. All inference still works."""
-        self._regression.settle()
+        self._regression.release_pairs()
         self._kept.remove()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -541,7 +541,7 @@ class TwoSidedOLSResults(OLSResults):
             test = self._with_reference(True).wald(rows, np.zeros(len(rows)))
         except DesignError as error:
             raise UnavailableError(f"fvalue is not available. {error}") from None
-        warn(worded(test.doubts))
+        warn(doubt_messages(test.doubts))
         return test
 
 
@@ -573,5 +573,5 @@ populate_wrapper(TwoSidedOLSResultsWrapper, TwoSidedOLSResults)
 
 
 def _doubted(estimates: Estimates) -> Estimates:
-    warn(worded(estimates.doubts))
+    warn(doubt_messages(estimates.doubts))
     return estimates

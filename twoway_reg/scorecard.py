@@ -18,9 +18,10 @@ from .data.options import Options
 from .data.reading import open_source
 from .errors import DesignError, check_choice, check_keywords, warn
 from .formula.parsing import adjusted, caller_scope, one_term
+from .inference.corrections import check_correction
 from .inference.effects import Scale
 from .inference.sample_ratio import sample_ratio
-from .pipeline.metrics import Card, Ratio, check_correction, fit_card, named_metrics
+from .pipeline.metrics import Card, Ratio, fit_card, named_metrics
 from .pipeline.reading import read
 from .reporting.render import TablesSummary
 from .reporting.scorecards import plot_card, summarize_card

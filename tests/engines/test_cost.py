@@ -125,18 +125,18 @@ def test_a_variance_that_needs_a_scan_for_each_metric_is_refused(duckdb_connecti
 
 
 def test_products_come_back_by_cell(engine, monkeypatch):
-    from twoway_reg.pairs.engine_query import Query
+    from twoway_reg.engines.query import Query
 
     _, log, rosters = marketplace(5, 60, 400, density=0.2)
     rosters["sellers"]["kind"] = np.arange(400) // 2 % 10
-    sizes, tally = [], Query.tally
+    sizes, tally = [], Query.group_sums
 
     def measured(*arguments, **keywords):
         found = tally(*arguments, **keywords)
         sizes.append(sum(len(each.first) * len(each.sums) for each in found.values()))
         return found
 
-    monkeypatch.setattr(Query, "tally", measured)
+    monkeypatch.setattr(Query, "group_sums", measured)
     fit("y ~ wb*ws + C(kind)", engine(log), absent="exclude", **rosters)
     # Each unit has a few sums for each level and arm, where all products would be 66 for each arm.
     assert 0 < max(sizes) < 460 * 2 * 35
@@ -174,7 +174,7 @@ def test_nothing_is_left_in_spark(spark_session):
 
 def test_a_long_scan_shows_a_progress_bar(monkeypatch, capsys):
     pl = pytest.importorskip("polars")
-    from twoway_reg.pairs import frames
+    from twoway_reg.engines import backend as frames
 
     table, shown = pl.from_pandas(EVENTS).lazy(), []
     monkeypatch.setattr(frames, "_PATIENCE", 3600)

@@ -23,7 +23,7 @@ from twoway_reg.design.cells import Design
 from twoway_reg.pairs.noise import Anova
 from twoway_reg.pairs.surface import Surface
 from twoway_reg.planning import placebo
-from twoway_reg.planning.lotteries import lotteries, unassigned
+from twoway_reg.planning.randomizers import randomizers, unassigned
 
 EFFECTS = ["total", "buyer_spillover", "seller_spillover", "interaction"]
 
@@ -74,7 +74,7 @@ def test_placebo_draws_equal_fits(cov_type):
     generator = np.random.default_rng(1)
     wb, ws = (np.array([generator.permutation(n) < 6 for _ in range(8)]) for n in y.shape)
     design, _ = unassigned([pd.RangeIndex(n) for n in y.shape], [{}, {}])
-    sides = lotteries(design, (0.3, 0.4))
+    sides = randomizers(design, (0.3, 0.4))
     design = Design(*(side.assigned(side.observed)[0] for side in sides))
     values, squares = (Surface(sparse.csr_matrix(y[4:, 2:] ** k)) for k in (1, 2))
     sums = placebo.cell_sums(values, squares, [wb[:, 4:], ws[:, 2:]], design)

@@ -16,10 +16,10 @@ from statsmodels.stats.multitest import multipletests
 from ..design.cells import Design
 from ..errors import DesignError, check_fraction, examples, unknown, warn
 from ..formula.recipe import Recipe
-from ..inference.doubts import worded
+from ..inference.doubts import doubt_messages
 from ..inference.estimates import Inference
 from ..linalg import Array, snapped_product
-from ..regression.fitted import Regression
+from ..regression.solved import Regression
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +125,7 @@ def cell_contrasts(design: Design, given: Any) -> Array:
 def t_test(inference: Inference, tested: Restrictions) -> ContrastResults:
     found = inference.estimates(tested.rows, tested.names, tested.null)
     inference.require_answer(found, tested.rows, tested.names)
-    warn(worded(found.doubts))
+    warn(doubt_messages(found.doubts))
     shape = (1, 1) if len(tested.rows) == 1 else (-1,)  # As statsmodels shapes them.
     statistic, std_error = found.statistic.reshape(shape), found.std_error.reshape(shape)
     if np.isinf(found.df).all():
@@ -142,7 +142,7 @@ def t_test(inference: Inference, tested: Restrictions) -> ContrastResults:
 
 def wald_test(inference: Inference, tested: Restrictions, scalar: bool = True) -> ContrastResults:
     test = inference.wald(tested.rows, tested.null)
-    warn(worded(test.doubts))
+    warn(doubt_messages(test.doubts))
     statistic = test.statistic if scalar else np.array([[test.statistic]])
     if np.isfinite(test.df):
         return ContrastResults(F=statistic, df_num=test.rank, df_denom=test.df)
@@ -172,7 +172,7 @@ def wald_test_terms(
         test = inference.wald(tested.rows, tested.null)
         rows.append((test.statistic, test.p_value, test.rank, test.df))
         doubts += [(name, reason) for _, reason in test.doubts]
-    warn(worded(doubts))
+    warn(doubt_messages(doubts))
     table = pd.DataFrame(
         rows,
         index=[name for name, _ in [*tests, *extra]],
@@ -224,7 +224,7 @@ def level_rows(regression: Regression, recipe: Recipe, term: str) -> tuple[Seque
     if not at:
         raise DesignError(unknown("term", term, dict.fromkeys(r.term for r in layout.regressors)))
     coding = layout.coding[:, at].reshape(*design.shape, -1)
-    columns = [regression.fit.columns[k] for k in layout.covariate[at]]
+    columns = [regression.solution.columns[k] for k in layout.covariate[at]]
     levels: Sequence[Any] = ()
     if not layout.is_slope[at].any():
         for side, by_arm in zip(design.sides, (coding, coding.swapaxes(0, 1)), strict=True):

@@ -71,7 +71,7 @@ class KeptRows:
 
 def fitted_points(analysis: Analysis, rows: Rows) -> Points:
     """The pairs of the experiment itself."""
-    design, columns = rows.pairs.design, analysis.regression.fit.columns
+    design, columns = rows.pairs.design, analysis.regression.solution.columns
     position = rows.position()
     buyer, seller = design.locate(position)
     cell = design.buyers.arm_of[buyer].astype(int) * design.shape[1] + design.sellers.arm_of[seller]
@@ -82,13 +82,13 @@ def fitted_points(analysis: Analysis, rows: Rows) -> Points:
         known.fill(out, values, buyer, seller)
         return out
 
-    return Points(analysis.regression.fit, cell, column)
+    return Points(analysis.regression.solution, cell, column)
 
 
 def new_points(analysis: Analysis, data: Any) -> tuple[Points, pd.Index]:
     """New rows, under the centres and levels of the fit."""
     table = _as_rows(data)
-    fit, columns = analysis.regression.fit, analysis.regression.fit.columns
+    fit, columns = analysis.regression.solution, analysis.regression.solution.columns
     p, q = (_find(table, side.treatment_column, pd.Index(side.levels)) for side in fit.design.sides)
     buyer = seller = None
     if analysis.history_columns:

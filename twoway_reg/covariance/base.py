@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 from ..design.cells import too_few
 from ..errors import DesignError
 from ..linalg import Array, quadratic_forms
-from ..regression.fitted import Regression
+from ..regression.solved import Regression
 from .scores import additive_sandwich, covariance_of
 
 MATRIX_NOTE = "Joint tests and slopes use the two-way sandwich without its intersection term."

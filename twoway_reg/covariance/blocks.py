@@ -11,8 +11,8 @@ import numpy as np
 
 from ..errors import DesignError
 from ..linalg import Array
-from ..pairs.noise import Margins
-from ..regression.fitted import Regression
+from ..pairs.noise import ClusterWeights
+from ..regression.solved import Regression
 from .base import Estimator, Variance
 
 
@@ -60,7 +60,7 @@ class BetweenBlocks(Estimator):
         return _hotelling(regression, super().covariance(regression, rows).value)
 
 
-def between_blocks(buyers: Margins, scores: Array, mass: Array) -> Array:
+def between_blocks(buyers: ClusterWeights, scores: Array, mass: Array) -> Array:
     """Each block's s_k (t_k - t) / sqrt(1 - s_k), whose squares add up to the variance.
 
     `scores` is indexed (contrast or draw, buyer cluster), and `mass` holds the clusters' weights.
@@ -70,7 +70,7 @@ def between_blocks(buyers: Margins, scores: Array, mass: Array) -> Array:
 
 def block_scores(regression: Regression, rows: Array) -> Array:
     """A fit's `between_blocks`, for some contrasts of the cell means."""
-    scores = regression.sides[0].mean_scores(regression.fit.cell_weights(rows))
+    scores = regression.sides[0].mean_scores(regression.solution.cell_weights(rows))
     return between_blocks(regression.anova.sides[0], scores, _mass(regression))
 
 
@@ -93,11 +93,11 @@ def _mass(regression: Regression) -> Array:
     return regression.sides[0].mass.sum(axis=0)
 
 
-def _shares(buyers: Margins, mass: Array) -> Array:
+def _shares(buyers: ClusterWeights, mass: Array) -> Array:
     """Each block's share of the pairs."""
     return _by_block(buyers, mass[None])[0] / mass.sum()
 
 
-def _by_block(buyers: Margins, values: Array) -> Array:
+def _by_block(buyers: ClusterWeights, values: Array) -> Array:
     """Add up the buyer clusters' values within each block, which covers all of its pairs."""
     return buyers.by_block(buyers.side.scheme.totals(values).sum(axis=-1).T).T

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..linalg import Array
-from ..regression.fitted import Regression
+from ..regression.solved import Regression
 from .base import MATRIX_NOTE, Estimator, Variance, require_papers_setting
 
 
@@ -50,7 +50,9 @@ class _Cellwise(Estimator):
 
     def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
         cells, combine = regression.derived(_estimated_cells), type(self).combine
-        return [Variance(combine(weights, cells)) for weights in regression.fit.cell_weights(rows)]
+        return [
+            Variance(combine(weights, cells)) for weights in regression.solution.cell_weights(rows)
+        ]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import DesignError
 from ..linalg import Array
-from ..regression.fitted import Regression
+from ..regression.solved import Regression
 from .base import Estimator, Variance, require_plain
 from .scores import additive_sandwich, covariance_of, group_variances, pair_noise
 
@@ -37,7 +37,7 @@ class Contrast:
     def __init__(self, regression: Regression, row: Array) -> None:
         self._regression = regression
         self._row = row
-        self._weights = regression.fit.cell_weights(row[None])[0]
+        self._weights = regression.solution.cell_weights(row[None])[0]
 
     @property
     def weights(self) -> Array:

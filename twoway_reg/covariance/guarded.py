@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from ..linalg import Array, positive_part
-from ..regression.fitted import Regression
+from ..regression.solved import Regression
 from .base import Variance
 from .pooled import pooled_covariance, pooled_df, pooled_variances
 from .refined import SLOPES_NOTE, Refined, refined_inputs, refined_variance

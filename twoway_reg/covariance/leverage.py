@@ -8,8 +8,8 @@ import numpy as np
 
 from ..errors import DesignError
 from ..linalg import Array, ratio
-from ..regression.fitted import Regression, SideSums
 from ..regression.solution import RatioOfMeans
+from ..regression.solved import Regression, SideSums
 
 _FULL_LEVERAGE = 1 - 1e-8
 _CLUSTERS_AT_ONCE = 2**14
@@ -65,8 +65,8 @@ def _correct(sums: SideSums) -> Corrected:
                 diagonal *= ~alone
             _check_leverage(sums, p, start, leverage)
             corrected[:, :, some] *= _solve(leverage, residuals[:, some])
-    if isinstance(sums.fit, RatioOfMeans):
-        left = _left_of_denominators(sums, sums.fit)
+    if isinstance(sums.solution, RatioOfMeans):
+        left = _left_of_denominators(sums, sums.solution)
         corrected /= left
         traces = 1 - (1 - traces) * left
     dfs = scheme.counts - sums.per_arm(scheme.totals(traces))
@@ -115,7 +115,7 @@ def _check_leverage(sums: SideSums, arm: int, start: int, leverage: Array) -> No
         values, vectors = np.linalg.eigh(leverage[:, :, cluster])
         if values[-1] <= _FULL_LEVERAGE:
             continue
-        fit, at = sums.fit, start + cluster
+        fit, at = sums.solution, start + cluster
         culprit = _culprit(sums, at)
         if fit.width == 1:
             raise DesignError(

@@ -11,7 +11,7 @@ import numpy as np
 from ..design.cells import EFFECT_WEIGHTS
 from ..errors import DesignError, check_choice
 from ..linalg import Array
-from ..regression.fitted import Regression
+from ..regression.solved import Regression
 from .base import MATRIX_NOTE, Estimator, Variance, require_papers_setting, require_plain
 from .scores import group_variances, optimized_variance
 
@@ -66,7 +66,7 @@ class Optimized(Estimator):
                 for sums, scores in zip(regression.sides, regression.cluster_scores, strict=True)
             ]
         else:
-            variances = group_variances(regression, regression.fit.cell_weights(rows))
+            variances = group_variances(regression, regression.solution.cell_weights(rows))
         schemes = [side.scheme for side in regression.design.sides]
         return [Variance(value) for value in optimized_variance(variances, schemes).tolist()]
 
@@ -105,7 +105,7 @@ class Family(_TwoArms):
 
     def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
         sizes, tuning = _sizes(regression), (self.t_buyer, self.t_seller)
-        each = _arm_variances(regression, regression.fit.cell_weights(rows))
+        each = _arm_variances(regression, regression.solution.cell_weights(rows))
         return [Variance(family_variance(variances, sizes, tuning)) for variances in each]
 
 
@@ -122,7 +122,7 @@ class Liu(_TwoArms):
         )
 
     def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
-        weights, sizes = regression.fit.cell_weights(rows), _sizes(regression)
+        weights, sizes = regression.solution.cell_weights(rows), _sizes(regression)
         each = zip(_arm_variances(regression, weights), weights, strict=True)
         return [Variance(liu_variance(variances, sizes, own)) for variances, own in each]
 

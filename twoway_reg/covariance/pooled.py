@@ -13,7 +13,7 @@ import numpy as np
 
 from ..linalg import Array, ratio
 from ..pairs.noise import Anova
-from ..regression.fitted import Regression
+from ..regression.solved import Regression
 from .scores import pair_noise
 
 
@@ -96,23 +96,23 @@ def pooled_df(anova: Anova) -> int:
 
 def pooled_variances(regression: Regression, rows: Array) -> Array:
     """The pooled variance of each of some contrasts of the cell means."""
-    components, weights = regression.derived(_components), regression.fit.cell_weights(rows)
+    components, weights = regression.derived(_components), regression.solution.cell_weights(rows)
     loads = [
         sums.side.scheme.totals(sums.influence(rows, sums.covariates) ** 2).sum(axis=-1)
         for sums in regression.sides
     ]
-    noise_load = ((rows @ regression.fit.bread) * rows).sum(axis=1)
+    noise_load = ((rows @ regression.solution.bread) * rows).sum(axis=1)
     noise_load *= _inflation(regression, components, weights**2)
     return components.variance(weights != 0, loads, noise_load)
 
 
 def pooled_covariance(regression: Regression, rows: Array) -> Array:
     """The pooled covariance matrix, over the cells that any of the contrasts uses."""
-    components, weights = regression.derived(_components), regression.fit.cell_weights(rows)
+    components, weights = regression.derived(_components), regression.solution.cell_weights(rows)
     used = np.abs(weights).sum(axis=0) > 0
     sides, noise = components.pooled(used)
     inflation = _inflation(regression, components, used)
-    matrix = noise * inflation * rows @ regression.fit.bread @ rows.T
+    matrix = noise * inflation * rows @ regression.solution.bread @ rows.T
     for sums, by_stratum in zip(regression.sides, sides, strict=True):
         scheme, loads = sums.side.scheme, sums.influence(rows, sums.covariates)
         variances = scheme.spread(np.broadcast_to(by_stratum[:, None], scheme.counts.shape))
@@ -122,7 +122,7 @@ def pooled_covariance(regression: Regression, rows: Array) -> Array:
 
 def _inflation(regression: Regression, components: Components, squares: Array) -> Array:
     """What turns c' G c into the sum of the estimate's squared weights on pairs of clusters."""
-    each = squares / regression.fit.moments.mass
+    each = squares / regression.solution.moments.mass
     return ratio((each * components.inflation).sum(axis=(-2, -1)), each.sum(axis=(-2, -1)))
 
 
@@ -133,7 +133,7 @@ def _components(regression: Regression) -> Components:
         centred = scheme.totals(sums.within_groups(sums.residuals) ** 2)
         scatters.append(centred * scheme.counts / (scheme.counts - 1))
         squares.append(scheme.totals(sums.mass**2))
-    mass = regression.fit.moments.mass
+    mass = regression.solution.moments.mass
     return Components.of(regression.anova, mass, pair_noise(regression), scatters, squares)
 
 

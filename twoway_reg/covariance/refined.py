@@ -13,7 +13,7 @@ import numpy as np
 
 from ..design.scheme import Scheme
 from ..linalg import ROUND_OFF, Array, positive_part, ratio, square_roots
-from ..regression.fitted import Regression
+from ..regression.solved import Regression
 from .base import Estimator, Variance
 from .leverage import corrected_sides
 from .scores import bound, noise_matrix, pair_noise
@@ -118,7 +118,7 @@ class Refined(Estimator):
         groups = [group_covariances(side.sums.side.scheme, side.scores(rows)) for side in sides]
         return refined_covariance(
             [each.sum(axis=0) for each in groups],
-            noise_matrix(regression, regression.fit.cell_weights(rows)),
+            noise_matrix(regression, regression.solution.cell_weights(rows)),
             np.concatenate(groups),
             np.concatenate([side.dfs.ravel() for side in sides]),
         )
@@ -130,4 +130,4 @@ def refined_inputs(regression: Regression, rows: Array) -> tuple[list[Arms], Arr
     for side in corrected_sides(regression):
         scheme = side.sums.side.scheme
         sides.append(Arms.of(scheme, scheme.totals(side.scores(rows) ** 2), side.dfs))
-    return sides, regression.fit.cell_weights(rows) ** 2 * pair_noise(regression)
+    return sides, regression.solution.cell_weights(rows) ** 2 * pair_noise(regression)

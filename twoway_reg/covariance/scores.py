@@ -14,7 +14,7 @@ from scipy import special
 from ..design.scheme import Scheme
 from ..errors import check_fraction
 from ..linalg import VARIANCE_ROUND_OFF, Array, quadratic_forms
-from ..regression.fitted import Regression
+from ..regression.solved import Regression
 
 
 def critical_value(alpha: float, df: Array | float) -> Array:
@@ -93,7 +93,7 @@ def covariance_of(rows: Array, matrix: Array) -> Array:
 
 
 def _pair_noise(regression: Regression) -> Array:
-    anova, residuals, fit = regression.anova, regression.residuals, regression.fit
+    anova, residuals, fit = regression.anova, regression.residuals, regression.solution
     interaction = residuals.interaction
     if interaction is None:
         interaction = anova.interaction(residuals)

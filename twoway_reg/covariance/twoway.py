@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import check_choice
 from ..linalg import ROUND_OFF, Array, quadratic_forms, square_roots, unit_scale
-from ..regression.fitted import Regression
+from ..regression.solved import Regression
 from .base import Estimator, Variance
 from .scores import covariance_of, meats, noise_matrix, pair_noise
 
@@ -55,7 +55,9 @@ class TwoWay(Estimator):
         answers = self.variances(regression, rows)
         if not self.intersection:
             return answers
-        noise = (regression.fit.cell_weights(rows) ** 2 * pair_noise(regression)).sum(axis=(1, 2))
+        noise = (regression.solution.cell_weights(rows) ** 2 * pair_noise(regression)).sum(
+            axis=(1, 2)
+        )
         least = _LEAST_SHARE * (quadratic_forms(rows, self._additive(regression)) - noise)
         return [
             replace(answer, warning=_TOO_SMALL) if answer.value < floor else answer
@@ -66,7 +68,7 @@ class TwoWay(Estimator):
         answer = self.covariance(regression, rows)
         if answer.warning or not self.intersection:
             return answer
-        noise = noise_matrix(regression, regression.fit.cell_weights(rows))
+        noise = noise_matrix(regression, regression.solution.cell_weights(rows))
         least = _LEAST_SHARE * (covariance_of(rows, self._additive(regression)) - noise)
         whitener = square_roots(answer.value)[1]
         if np.linalg.eigvalsh(whitener.T @ least @ whitener).max(initial=0.0) > 1:
@@ -110,5 +112,5 @@ def _combined(regression: Regression, intersection: bool, use_correction: bool) 
 
 def _sandwiches(regression: Regression) -> Sequence[Array]:
     """The sandwiches clustered by buyer, by seller and by pair."""
-    both = regression.fit.assemble(regression.scores.products)
+    both = regression.solution.assemble(regression.scores.products)
     return [regression.sandwich(meat) for meat in (*meats(regression), both)]

@@ -10,7 +10,7 @@ import pandas as pd
 from ..errors import DesignError, counted, examples, plain, unknown
 from ..limits import MAX_ARMS
 from ..linalg import Array
-from .ids import Register, encode_all
+from .ids import UnitLookup, encode_all
 from .options import Options
 from .values import check_spellings, folded, used_levels
 
@@ -19,7 +19,7 @@ _NULLS = ("n/a", "na", "#n/a", "nan", "<na>", "null", "none", "missing", "unknow
 _NOT_A_LABEL = (*_NULLS, "-", ".", "?", "inf", "-inf")
 
 
-def read_arms(k: int, known: Register, options: Options) -> tuple[Array, pd.Index]:
+def read_arms(k: int, known: UnitLookup, options: Options) -> tuple[Array, pd.Index]:
     """Each unit's arm, or -1 for an id that is no unit, and each arm's label."""
     if not options.assigned:
         arm = np.full(len(known.ids), -1 if known.roster is None else 0)
@@ -53,7 +53,7 @@ def read_arms(k: int, known: Register, options: Options) -> tuple[Array, pd.Inde
     return arm, levels.take(order)
 
 
-def _assignments(known: Register, treatment: str) -> tuple[Array, pd.Index]:
+def _assignments(known: UnitLookup, treatment: str) -> tuple[Array, pd.Index]:
     side = known.side
     if known.roster is not None and not known.has(treatment):
         raise DesignError(

@@ -81,10 +81,10 @@ def locate_columns(
         [name for name in part if name not in by_side[0] + by_side[1]]
         for part in (outcome, covariates)
     ]
-    for name in options.vouched:
+    for name in options.declared_pair_covariates:
         if name not in names:
             raise DesignError(unknown("column of data in pair_covariates=:", name, names))
-    unvouched = [name for name in in_data[1] if name not in options.vouched]
+    unvouched = [name for name in in_data[1] if name not in options.declared_pair_covariates]
     if options.absent == "zero" and unvouched:
         raise DesignError(
             f"With absent='zero', {examples(unvouched, 10)} would be 0 wherever nothing happened, "

@@ -12,7 +12,7 @@ from ..design.cells import Design, Subgroups
 from ..design.sides import SIDES, Grouping, keyword_of
 from ..errors import DesignError, counted, examples, plain, unknown
 from ..linalg import Array
-from .ids import Register, combinations, per_unit, register
+from .ids import UnitLookup, combinations, look_up_units, per_unit
 from .options import Options
 from .tables import Table
 from .values import check_spellings, encode, used_levels
@@ -23,7 +23,7 @@ MAX_SUBGROUPS = 200
 _NOUNS = {"blocks": "block", "strata": "stratum", "clusters": "cluster"}
 
 
-def read_groupings(k: int, known: Register, rows: Array, options: Options) -> dict[str, Grouping]:
+def read_groupings(k: int, known: UnitLookup, rows: Array, options: Options) -> dict[str, Grouping]:
     """The blocks, strata and clusters of the units `rows` of a register."""
     groupings = {}
     for kind, names in options.groupings(k).items():
@@ -41,7 +41,7 @@ def combined(parts: Sequence[tuple[Array, pd.Index]]) -> tuple[Array, pd.Index]:
     return codes, pd.Index(list(zip(*columns, strict=True)), tupleize_cols=False)
 
 
-def read_subgroups(known: Register, rows: Array, options: Options) -> dict[str, Grouping]:
+def read_subgroups(known: UnitLookup, rows: Array, options: Options) -> dict[str, Grouping]:
     """Those columns of ``subgroups=`` that have one value for each of these units."""
     found = {}
     for name in filter(known.has, options.subgroup_columns):
@@ -145,13 +145,13 @@ def lend_blocks(
         lenders = [k for k in (0, 1) if _fixes(rosters[k], options.ids[k], name)]
         if len(lenders) == 1:
             k = lenders[0]
-            known = register(SIDES[k], options.ids[k], (), data, rosters[k])
+            known = look_up_units(SIDES[k], options.ids[k], (), data, rosters[k])
             codes, labels = known.read(name, "its block")
             assert codes is not None
             column = pd.Categorical.from_codes(codes[known.unit], labels)
             tables[1 - k] = tables[1 - k].with_column(name, pd.Series(column, index=data.index))
             if rosters[1 - k] is None:  # Nothing shows that its ids start again in each block.
-                borrower = register(SIDES[1 - k], options.ids[1 - k], (), tables[1 - k], None)
+                borrower = look_up_units(SIDES[1 - k], options.ids[1 - k], (), tables[1 - k], None)
                 if borrower.read(name, "its block")[0] is None:
                     raise _in_two("blocks", name, borrower)
     return tables[0], tables[1]
@@ -164,7 +164,7 @@ def _fixes(roster: Table | None, id_column: str, name: str) -> bool:
     return np.bincount(encode(roster[id_column])[0] + 1).max() < 2
 
 
-def _design_column(kind: str, name: str, known: Register, rows: Array) -> tuple[Array, pd.Index]:
+def _design_column(kind: str, name: str, known: UnitLookup, rows: Array) -> tuple[Array, pd.Index]:
     side, noun = known.side, _NOUNS[kind]
     if not known.has(name):
         raise DesignError(
@@ -185,7 +185,7 @@ def _design_column(kind: str, name: str, known: Register, rows: Array) -> tuple[
     return codes, labels
 
 
-def _in_two(kind: str, name: str, known: Register) -> DesignError:
+def _in_two(kind: str, name: str, known: UnitLookup) -> DesignError:
     side = known.side
     if kind == "blocks":
         advice = (

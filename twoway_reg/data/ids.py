@@ -23,7 +23,7 @@ _SAME_NUMBER = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Register:
+class UnitLookup:
     """The possible units of one side, and which of them each row of `data` belongs to.
 
     With a roster they are its rows. Without one, some of `ids` may have no row. If each row of
@@ -96,14 +96,14 @@ class Register:
             )
 
 
-def register(
+def look_up_units(
     side: str,
     id_column: str,
     blocks: Sequence[str],
     data: Table,
     roster: Table | None,
     weights: Array | None = None,
-) -> Register:
+) -> UnitLookup:
     """Tell the units apart, by their ids and by the block columns that all the tables have."""
     shared = [name for name in blocks if name in data and (roster is None or name in roster)]
     keys = [encode_all(data, name, weights) for name in (*shared, id_column)]
@@ -112,8 +112,8 @@ def register(
     if roster is None:
         if shared:
             unit, first = combinations([codes for codes, _ in keys])
-            return Register(side, data, None, ids.take(codes[first]), unit, weights)
-        return Register(side, data, None, ids, codes, weights)
+            return UnitLookup(side, data, None, ids.take(codes[first]), unit, weights)
+        return UnitLookup(side, data, None, ids, codes, weights)
 
     listing = [encode_all(roster, name) for name in (*shared, id_column)]
     listed = listing[-1][1].take(listing[-1][0])
@@ -137,7 +137,7 @@ def register(
             f"{examples(listed)}. Give both the same type and spelling, add the units to the "
             "roster, or remove the rows of units that were not randomized."
         )
-    return Register(side, data, roster, listed, unit, weights)
+    return UnitLookup(side, data, roster, listed, unit, weights)
 
 
 def find_rows(

@@ -93,7 +93,7 @@ class Options:
         return self.control
 
     @property
-    def vouched(self) -> list[str]:
+    def declared_pair_covariates(self) -> list[str]:
         """The names in `pair_covariates`."""
         given = self.pair_covariates
         if given is None:

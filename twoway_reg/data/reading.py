@@ -95,7 +95,7 @@ def _roster(k: int, roster: Any, options: Options) -> Table | None:
 
 def _engine() -> ModuleType:
     try:
-        from . import engine
+        from ..engines import events as engine
     except ImportError as error:
         raise ImportError(
             "Data in Polars lazy frames, DuckDB, Spark or Ibis need PyArrow. Install it with "

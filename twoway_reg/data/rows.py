@@ -12,7 +12,7 @@ import pandas as pd
 from ..design.cells import Design
 from ..linalg import Array
 from ..pairs.grid import Grid, store_matrices
-from ..pairs.sparse import Log, PairList
+from ..pairs.sparse import PairList, SparsePairs
 from ..pairs.sums import Variable
 from . import doubts
 from .duplicates import Merged, describes_a_unit, merge_duplicates
@@ -99,14 +99,14 @@ def pair_columns(table: Table, names: Sequence[str], zeros: bool) -> dict[str, p
 
 def store(
     placement: Crossed | Listed, zeros: bool, variables: Sequence[Variable], holes: Array = _NONE
-) -> Grid | Log:
+) -> Grid | SparsePairs:
     """Copy the variables into a grid if every pair is listed, and otherwise into a log."""
     design = placement.design
     if isinstance(placement, Crossed) or (design.plain and len(placement) == design.span):
         arrange = placement.matrix
         return store_matrices(design, [_arranged(variable, arrange) for variable in variables])
     if placement.key is not None and not len(holes):  # Merging has sorted and copied them.
-        return Log(design, variables, PairList(design, placement.key), zeros)
+        return SparsePairs(design, variables, PairList(design, placement.key), zeros)
     rows, flags = len(placement), None
     if len(holes):
         placement = Listed(design, np.concatenate([placement.position, holes]))
@@ -114,7 +114,7 @@ def store(
     if len(holes):
         flags, order = order >= rows, np.where(order < rows, order, 0)
     variables = [_arranged(variable, lambda values: values[order]) for variable in variables]
-    return Log(design, variables, PairList(design, key), zeros, flags)
+    return SparsePairs(design, variables, PairList(design, key), zeros, flags)
 
 
 def _arranged(variable: Variable, arrange: Callable[[Array], Array]) -> Variable:
@@ -172,7 +172,7 @@ def _zeroed_baselines(use: Use, columns: Columns, placement: Listed, options: Op
     return [
         doubts.zeroed_baseline(name)
         for name in names
-        if name not in options.vouched
+        if name not in options.declared_pair_covariates
         and is_numeric(columns[name])
         and columns[name].min() < columns[name].max()
         and describes_a_unit(placement, columns[name].to_numpy(dtype=float))

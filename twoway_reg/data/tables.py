@@ -15,7 +15,7 @@ from narwhals import dependencies as libraries
 
 from ..errors import DesignError, unknown
 from ..linalg import Array
-from ..pairs.lazy import engine_of
+from .lazy import engine_of
 from .values import is_missing
 
 

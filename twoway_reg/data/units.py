@@ -14,7 +14,7 @@ from ..errors import DesignError, plain
 from ..linalg import Array
 from .arms import read_arms
 from .groups import check_same_blocks, read_groupings, read_subgroups
-from .ids import register
+from .ids import look_up_units
 from .options import Options
 from .placement import Crossed, Listed
 from .tables import Table
@@ -66,7 +66,9 @@ def read_units(
     several, `weights` says how many.
     """
     name, id_column, treatment = SIDES[k], options.ids[k], options.treatments[k]
-    known = register(name, id_column, options.groupings(k).get("blocks", ()), data, roster, weights)
+    known = look_up_units(
+        name, id_column, options.groupings(k).get("blocks", ()), data, roster, weights
+    )
     arm, labels = read_arms(k, known, options)
     rows = np.flatnonzero(arm >= 0)
     rows = rows[np.argsort(arm[rows].astype(np.int8), kind="stable")]

@@ -14,37 +14,37 @@ from ..covariance.refined import components, refined_inputs
 from ..errors import DesignError
 from ..linalg import independent
 from ..pairs.sums import Pairs
-from ..regression.fitted import Regression
 from ..regression.regressors import Layout
 from ..regression.solution import LeastSquares
-from .doubts import Doubted, worded
+from ..regression.solved import Regression
+from .doubts import WarnedTable, doubt_messages
 from .estimates import NO_VARIATION, Inference
 
 #: The summary mentions an interval that would be at most this share of its length.
 _MUCH_SHORTER = 0.85
 
 
-def balance(inference: Inference, pairs: Pairs | None, alpha: float) -> Doubted:
+def balance(inference: Inference, pairs: Pairs | None, alpha: float) -> WarnedTable:
     """The four contrasts of each covariate, as if it were the outcome."""
     regression, design = inference.regression, inference.regression.design
-    if regression.fit.width == 1:
+    if regression.solution.width == 1:
         raise DesignError("The formula has no covariates to check. Add them, as in '... + x'.")
     tables, doubts = {}, []
-    for k in range(1, regression.fit.width):
+    for k in range(1, regression.solution.width):
         alone = _as_outcome(regression, pairs, k)
         found = replace(inference, regression=alone).effects
-        tables[alone.fit.name] = found.frame(design.effect_index, alpha)
+        tables[alone.solution.name] = found.frame(design.effect_index, alpha)
         # A buyer's covariate cannot differ between seller arms, and that is no cause for doubt.
         varies = dict(zip(design.effect_names, found.std_error != 0, strict=True))
         doubts += [
-            (f"{name} of {alone.fit.name}", reason)
+            (f"{name} of {alone.solution.name}", reason)
             for name, reason in found.doubts
             if varies[name] and reason != NO_VARIATION
         ]
-    return Doubted(pd.concat(tables, names=["covariate"]), worded(doubts))
+    return WarnedTable(pd.concat(tables, names=["covariate"]), doubt_messages(doubts))
 
 
-def compare_variances(inference: Inference) -> Doubted:
+def compare_variances(inference: Inference) -> WarnedTable:
     """The effects' standard errors under every estimator that applies."""
     found = {}
     for cls in ESTIMATORS.values():
@@ -53,7 +53,9 @@ def compare_variances(inference: Inference) -> Doubted:
     found[inference.estimator.name] = inference.effects  # So that its own cov_kwds stand.
     doubts = [doubt for effects in found.values() for doubt in effects.doubts]
     errors = {name: effects.std_error for name, effects in found.items()}
-    return Doubted(pd.DataFrame(errors, inference.regression.design.effect_index), worded(doubts))
+    return WarnedTable(
+        pd.DataFrame(errors, inference.regression.design.effect_index), doubt_messages(doubts)
+    )
 
 
 def variance_components(inference: Inference) -> pd.DataFrame:
@@ -66,13 +68,15 @@ def variance_components(inference: Inference) -> pd.DataFrame:
     return pd.DataFrame(parts, index=regression.design.effect_index, columns=columns)
 
 
-def effects_covariance(inference: Inference) -> Doubted:
+def effects_covariance(inference: Inference) -> WarnedTable:
     """The matrix of the joint test of all effects, with the effects that follow from the others."""
     rows, index = inference.effect_rows, inference.regression.design.effect_index
     free = rows[independent(rows @ rows.T)]
-    test = inference.wald(free, inference.regression.fit.estimate(free))
+    test = inference.wald(free, inference.regression.solution.estimate(free))
     mix = np.linalg.lstsq(free.T, rows.T, rcond=None)[0].T
-    return Doubted(pd.DataFrame(mix @ test.covariance @ mix.T, index, index), worded(test.doubts))
+    return WarnedTable(
+        pd.DataFrame(mix @ test.covariance @ mix.T, index, index), doubt_messages(test.doubts)
+    )
 
 
 def guarded_savings(inference: Inference, alpha: float) -> dict[str, float]:
@@ -91,7 +95,7 @@ def guarded_savings(inference: Inference, alpha: float) -> dict[str, float]:
 
 def _as_outcome(regression: Regression, pairs: Pairs | None, k: int) -> Regression:
     """The saturated regression of covariate `k`. Only ``twoway`` may need more than the moments."""
-    design, old = regression.design, regression.fit
+    design, old = regression.design, regression.solution
     columns = [old.columns[0], old.columns[k]]
     layout = Layout.cell_means(len(design.cells))
     fit = LeastSquares(design, layout, columns, old.moments.take([0, k]), outcome=1)

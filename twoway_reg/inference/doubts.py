@@ -14,8 +14,8 @@ from ..covariance.pooled import pooled_df, pooled_variances
 from ..covariance.scores import critical_value, group_variances, pair_noise
 from ..errors import warn
 from ..linalg import ROUND_OFF, Array, ratio
-from ..regression.fitted import Regression, SideSums
 from ..regression.solution import RatioOfMeans
+from ..regression.solved import Regression, SideSums
 
 #: What is doubted, and why.
 Doubt = tuple[str, str]
@@ -51,7 +51,7 @@ _TOO_CALM = (
 )
 
 
-class Doubted(NamedTuple):
+class WarnedTable(NamedTuple):
     """A table, and the warnings that go with it."""
 
     table: pd.DataFrame
@@ -63,7 +63,7 @@ class Doubted(NamedTuple):
         return self.table
 
 
-def worded(doubts: Iterable[Doubt]) -> list[str]:
+def doubt_messages(doubts: Iterable[Doubt]) -> list[str]:
     """One message for each reason, naming everything to which it applies."""
     names: dict[str, dict[str, None]] = {}
     for name, reason in doubts:
@@ -85,10 +85,10 @@ def short_intervals(
 ) -> list[str | None]:
     """For each contrast of the cell means, any reason to think its 95% interval too short."""
     reasons: list[str | None] = [None] * len(rows)
-    mass = regression.fit.moments.mass.ravel()
+    mass = regression.solution.moments.mass.ravel()
     if not estimator.within_strata or mass.max() <= _UNEVEN * mass.min():
         return reasons
-    used = regression.fit.cell_weights(rows).reshape(len(rows), -1) != 0
+    used = regression.solution.cell_weights(rows).reshape(len(rows), -1) != 0
     small = np.where(used, mass, np.inf).argmin(axis=1)
     uneven = (used * mass).max(axis=1) > _UNEVEN * mass[small]
     means = regression.derived(_cell_means)
@@ -113,7 +113,7 @@ def short_intervals(
 
 
 def _cell_means(regression: Regression) -> Array:
-    return regression.fit.cell_means.ravel()
+    return regression.solution.cell_means.ravel()
 
 
 def _skewness(regression: Regression) -> float:
@@ -129,7 +129,7 @@ def _skewness(regression: Regression) -> float:
 
 def _added_variances(regression: Regression, rows: Array) -> Array:
     """The arms' Q added up, with the pair noise counted once."""
-    weights = regression.fit.cell_weights(rows)
+    weights = regression.solution.cell_weights(rows)
     buyers, sellers = (q.sum(axis=(1, 2)) for q in group_variances(regression, weights))
     return buyers + sellers - (weights**2 * pair_noise(regression)).sum(axis=(1, 2))
 
@@ -179,7 +179,7 @@ def _units_per_parameter(sums: SideSums) -> Array:
 
 
 def _dominant_units(regression: Regression) -> list[str]:
-    fit = regression.fit
+    fit = regression.solution
     doubts = [doubt for sums in regression.sides for doubt in _dominant_covariate(sums)]
     if isinstance(fit, RatioOfMeans):
         doubts += _dominant_denominator(fit) + _cancelling_denominator(fit)
@@ -188,7 +188,7 @@ def _dominant_units(regression: Regression) -> list[str]:
 
 def _dominant_covariate(sums: SideSums) -> list[str]:
     """Arms without the unit that dominates a covariate extrapolate their own slopes to it."""
-    fit, side = sums.fit, sums.side
+    fit, side = sums.solution, sums.side
     varying = np.flatnonzero(fit.layout.widths[1:] > 1) + 1
     if not len(varying):
         return []

@@ -16,8 +16,8 @@ from ..covariance.guarded import LEVEL
 from ..covariance.scores import critical_value
 from ..errors import DesignError, check_choice
 from ..linalg import Array, independent, quadratic_forms, ratio, square_roots
-from ..regression.fitted import Regression
-from .doubts import Doubt, design_doubts, short_intervals, worded
+from ..regression.solved import Regression
+from .doubts import Doubt, design_doubts, doubt_messages, short_intervals
 
 _COLUMNS = pd.Index(
     ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high", "df"]
@@ -147,7 +147,10 @@ class Inference:
 
     def warnings(self) -> list[str]:
         """All that a fit warns of."""
-        return [*design_doubts(self.regression, self.estimator), *worded(self.effects.doubts)]
+        return [
+            *design_doubts(self.regression, self.estimator),
+            *doubt_messages(self.effects.doubts),
+        ]
 
     def estimates(self, rows: Array, names: Sequence[str], null: Any = 0.0) -> Estimates:
         """Estimate each row with its own variance, and test that it equals `null`."""
@@ -156,7 +159,7 @@ class Inference:
         std_error = np.sqrt(np.maximum(variance, 0.0))
         flat = std_error <= _NO_ERROR * size
         std_error[flat] = 0.0
-        estimate = self.regression.fit.estimate(rows)
+        estimate = self.regression.solution.estimate(rows)
         estimate[flat & (np.abs(estimate) <= _NO_GAP * size)] = 0.0
         gap = estimate - null
         gap[flat & (np.abs(gap) <= _NO_GAP * size + _LAST_DIGITS * np.abs(estimate))] = 0.0
@@ -245,7 +248,7 @@ class Inference:
 
     def _undefined(self, rows: Array) -> dict[int, str]:
         """The rows that use a cell with no estimate, each with the reason."""
-        fit = self.regression.fit
+        fit = self.regression.solution
         if not fit.undefined.any():
             return {}
         used = ((fit.cell_weights(rows) != 0) & fit.undefined).reshape(len(rows), -1)
@@ -257,17 +260,17 @@ class Inference:
 
     def _size(self, rows: Array) -> Array:
         """How large each row's contrast could be, given the outcome's spread."""
-        fit = self.regression.fit
+        fit = self.regression.solution
         return np.sqrt(max(fit.total_squares, 0.0) * quadratic_forms(rows, fit.bread))
 
     def _unless_exact(self, doubts: list[Doubt]) -> list[Doubt]:
         """An exact fit has its own warning, which says it all."""
-        return doubts if self.regression.ssr > 0 or self.regression.fit.undefined.any() else []
+        return doubts if self.regression.ssr > 0 or self.regression.solution.undefined.any() else []
 
     def _independent(self, rows: Array, null: Array) -> tuple[Array, Array]:
         """Leave out the restrictions that follow from the others."""
         is_slope = self.regression.layout.is_slope
-        scaled = rows * np.where(is_slope, np.sqrt(self.regression.fit.bread.diagonal()), 1.0)
+        scaled = rows * np.where(is_slope, np.sqrt(self.regression.solution.bread.diagonal()), 1.0)
         scaled /= np.where(is_slope, 1.0, np.sqrt(self.regression.nobs))
         keep = independent(scaled @ scaled.T)
         if not keep.any():
@@ -294,7 +297,7 @@ class Inference:
         size = self._size(rows)
         varies = covariance.diagonal() > (_NO_ERROR * size) ** 2
         root, whitener = square_roots(covariance * varies * varies[:, None])
-        estimate = self.regression.fit.estimate(rows)
+        estimate = self.regression.solution.estimate(rows)
         white = whitener.T @ (estimate - null)
         outside = np.abs(estimate - null - root @ white)
         slack = _NO_GAP * size + _LAST_DIGITS * np.abs(estimate)

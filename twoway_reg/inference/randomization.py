@@ -14,16 +14,16 @@ from tqdm import tqdm
 from ..covariance.blocks import between_blocks
 from ..covariance.scores import bound
 from ..design.cells import EFFECT_WEIGHTS, EFFECTS, Design
-from ..design.lottery import Lottery
+from ..design.randomizer import Randomizer
 from ..design.scheme import Scheme
 from ..design.sides import Side
 from ..errors import DesignError, check_count, unknown
 from ..linalg import Array, independent, inverse, ratio
 from ..pairs.grid import Grid
-from ..pairs.noise import Margins
-from ..pairs.sparse import Log
+from ..pairs.noise import ClusterWeights
+from ..pairs.sparse import SparsePairs
 from ..pairs.surface import Surface, membership, surfaces
-from ..regression.fitted import Regression
+from ..regression.solved import Regression
 
 _FLOATS_AT_ONCE = 2**17
 #: Statistics this close are tied.
@@ -86,7 +86,7 @@ class _Pool:
 
     side: Side
     arms: list[int]
-    lottery: Lottery
+    randomizer: Randomizer
     #: The `membership` of the lottery's clusters, among all of the side's units.
     clusters: Any
 
@@ -96,17 +96,17 @@ class _Pool:
         units = np.flatnonzero(np.isin(side.arm_of, arms))
         levels = tuple(side.levels[arm] for arm in arms)
         own = replace(side.take(units), levels=levels, sizes=side.sizes[arms])
-        lottery = Lottery(own, own.scheme)
-        return cls(side, arms, lottery, membership(lottery.cluster_of, units, len(side)))
+        randomizer = Randomizer(own, own.scheme)
+        return cls(side, arms, randomizer, membership(randomizer.cluster_of, units, len(side)))
 
     @property
     def scheme(self) -> Scheme:
-        return self.lottery.scheme
+        return self.randomizer.scheme
 
     def draw(self, generator: np.random.Generator, draws: int) -> Array:
         if len(self.arms) == 1:
-            return self.lottery.observed[None]
-        return self.scheme.draw_many(generator, self.lottery.strata, draws)
+            return self.randomizer.observed[None]
+        return self.scheme.draw_many(generator, self.randomizer.strata, draws)
 
     @cached_property
     def stratum_sizes(self) -> Array:
@@ -144,7 +144,7 @@ class _Drawn:
         if not self.pool.side.stratified:
             return None
         scheme = self.pool.scheme
-        units = scheme.totals(self.pool.lottery.sizes[self.assignments])
+        units = scheme.totals(self.pool.randomizer.sizes[self.assignments])
         return self._by_number(scheme.spread(self.pool.stratum_sizes[:, None] / units))
 
     def _by_number(self, in_order: Array) -> Array:
@@ -203,13 +203,13 @@ class _Statistic:
     def _between_blocks(self, scores: Array) -> Array:
         """Each block counts by all of its pairs, which are shared out among the pool's buyers."""
         buyers, sellers = (side.block_sizes.sum(axis=1) for side in self.design.sides)
-        own = self.pools[0].lottery.side
+        own = self.pools[0].randomizer.side
         mass = own.by_cluster((buyers * sellers / own.block_sizes.sum(axis=1))[own.block_of])
-        return (between_blocks(Margins(own), scores, mass) ** 2).sum(axis=-1)
+        return (between_blocks(ClusterWeights(own), scores, mass) ** 2).sum(axis=-1)
 
 
 def randomization_test(
-    regression: Regression, pairs: Grid | Log, effect: Any, draws: int, seed: Any
+    regression: Regression, pairs: Grid | SparsePairs, effect: Any, draws: int, seed: Any
 ) -> RandomizationResult:
     """See `TwoSidedOLSResults.randomization_test`."""
     check_count("draws", draws, 1)
@@ -225,7 +225,7 @@ def randomization_test(
         _Pool.of(design.sellers, None if EFFECTS[kind] == "buyer_spillover" else int(q)),
     )
     contrast = EFFECT_WEIGHTS[kind].reshape(2, 2)[-len(pools[0].arms) :, -len(pools[1].arms) :]
-    columns, moments = regression.fit.columns, regression.fit.moments
+    columns, moments = regression.solution.columns, regression.solution.moments
     if design.weighted:  # The slopes must not depend on the assignment, as the weights do.
         moments = pairs.sums(columns, weighted=False)
     pooled = moments.products[np.ix_(*(pool.arms for pool in pools))].sum(axis=(0, 1))
@@ -243,7 +243,7 @@ def randomization_test(
         for assignments in _batches(pools, min(total, draws), None if enumerated else generator):
             drawn.append(statistic(assignments))
             bar.update(len(drawn[-1]))
-    observed = float(statistic([pool.lottery.observed[None] for pool in pools])[0])
+    observed = float(statistic([pool.randomizer.observed[None] for pool in pools])[0])
     every = np.concatenate(drawn)
     extreme = int((np.abs(every) >= abs(observed) * (1 - _TIE) - _TIE).sum())
     pvalue = extreme / total if enumerated else (1 + extreme) / (1 + draws)
@@ -271,8 +271,8 @@ def _batches(
     pools: Sequence[_Pool], total: int, generator: np.random.Generator | None
 ) -> Iterator[list[Array]]:
     """Assignments of both sides: random ones or, without a generator, all of them."""
-    size = max(_FLOATS_AT_ONCE // sum(len(pool.lottery.sizes) for pool in pools), 4)
-    every = [] if generator else [pool.scheme.every(pool.lottery.strata) for pool in pools]
+    size = max(_FLOATS_AT_ONCE // sum(len(pool.randomizer.sizes) for pool in pools), 4)
+    every = [] if generator else [pool.scheme.every(pool.randomizer.strata) for pool in pools]
     for start in range(0, total, size):
         numbers = np.arange(start, min(start + size, total))
         if generator:

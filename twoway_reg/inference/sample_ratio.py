@@ -13,13 +13,13 @@ from ..design.cells import Design
 from ..design.sides import SIDES, Side
 from ..errors import DesignError, check_fraction, examples, unknown
 from ..linalg import Array
-from .doubts import Doubted
+from .doubts import WarnedTable
 
 #: The p-value below which platforms usually call a mismatch.
 _MISMATCH = 0.001
 
 
-def sample_ratio(design: Design, fractions: Sequence[Any]) -> Doubted:
+def sample_ratio(design: Design, fractions: Sequence[Any]) -> WarnedTable:
     """A row for each side, and a warning for each that does not match."""
     rows = [_row(side, fraction) for side, fraction in zip(design.sides, fractions, strict=True)]
     warnings = [
@@ -30,7 +30,7 @@ def sample_ratio(design: Design, fractions: Sequence[Any]) -> Doubted:
         for side, row in zip(design.sides, rows, strict=True)
         if row["p_value"] < _MISMATCH
     ]
-    return Doubted(pd.DataFrame(rows, pd.Index(SIDES, name="side")), warnings)
+    return WarnedTable(pd.DataFrame(rows, pd.Index(SIDES, name="side")), warnings)
 
 
 def _row(side: Side, fraction: Any) -> dict[str, Any]:

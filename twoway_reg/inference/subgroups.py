@@ -20,8 +20,8 @@ from ..covariance.scores import noise_matrix
 from ..design.cells import Part, Subgroups
 from ..errors import DesignError, plain, unknown
 from ..linalg import Array, square_roots
-from ..regression.fitted import Regression
-from .doubts import Doubted, design_doubts, worded
+from ..regression.solved import Regression
+from .doubts import WarnedTable, design_doubts, doubt_messages
 from .effects import Scale
 from .estimates import Estimates, Inference, WaldTest
 
@@ -67,7 +67,7 @@ def find(splits: Mapping[str, Split], column: Any) -> Split:
     return splits[column]
 
 
-def effects_by(split: Split, whole: Inference, scale: Scale, alpha: float) -> Doubted:
+def effects_by(split: Split, whole: Inference, scale: Scale, alpha: float) -> WarnedTable:
     """Each level's effects, and the warnings about them."""
     index, tables, warnings = whole.regression.design.effect_index, [], []
     for label, _, inference in split.under(whole):
@@ -75,14 +75,16 @@ def effects_by(split: Split, whole: Inference, scale: Scale, alpha: float) -> Do
             found, own = Estimates.missing(len(index), []), [f"There is no answer. {inference}"]
         else:
             found = scale.effects(inference)
-            own = design_doubts(inference.regression, inference.estimator) + worded(found.doubts)
+            own = design_doubts(inference.regression, inference.estimator) + doubt_messages(
+                found.doubts
+            )
         tables.append(found.frame(index, alpha))
         warnings += [f"In the subgroup {split.column}={label!r}: {warning}" for warning in own]
     labels = split.subgroups.grouping.labels
-    return Doubted(pd.concat(tables, keys=labels, names=[split.column]), warnings)
+    return WarnedTable(pd.concat(tables, keys=labels, names=[split.column]), warnings)
 
 
-def subgroup_test(split: Split, whole: Inference) -> Doubted:
+def subgroup_test(split: Split, whole: Inference) -> WarnedTable:
     """For each effect, test that it is the same at every level that has an answer."""
     design, levels, warnings = whole.regression.design, [], []
     for label, level, inference in split.under(whole):
@@ -108,7 +110,9 @@ def subgroup_test(split: Split, whole: Inference) -> Doubted:
     if len(levels) < 2:
         warnings.append(f"Fewer than two levels of {split.column} have an answer to compare.")
     columns = ["statistic", "df_num", "df_denom", "p_value"]
-    return Doubted(pd.DataFrame(rows, design.effect_index, columns), warnings + worded(doubts))
+    return WarnedTable(
+        pd.DataFrame(rows, design.effect_index, columns), warnings + doubt_messages(doubts)
+    )
 
 
 def _test(
@@ -152,7 +156,7 @@ def _additive(whole: Regression, fits: Fits, differences: Array) -> Variance:
         scores = []
         for level, row in fits:
             sums, scheme = level.regression.sides[k], level.part.design.sides[k].scheme
-            centred = scheme.centred(sums.mean_scores(level.regression.fit.cell_weights(row)))
+            centred = scheme.centred(sums.mean_scores(level.regression.solution.cell_weights(row)))
             scores.append(scheme.scaled(centred))
         stacked = differences @ _stacked(whole, fits, k, scores)
         matrix += stacked @ stacked.T
@@ -183,7 +187,7 @@ def _refined(whole: Regression, subgroups: Subgroups, fits: Fits, differences: A
             groups.append(variances[:, None, None] * np.outer(column, column))
             dfs.append(own[k].dfs.ravel())
     noises = [
-        noise_matrix(level.regression, level.regression.fit.cell_weights(row))[0, 0]
+        noise_matrix(level.regression, level.regression.solution.cell_weights(row))[0, 0]
         for level, row in fits
     ]
     noise = (differences * (0.0 if crossed else noises)) @ differences.T

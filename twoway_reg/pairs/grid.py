@@ -11,7 +11,7 @@ import numpy as np
 from ..design.cells import Design, Part, Subgroups
 from ..linalg import Array
 from ..threads import in_parallel
-from .sparse import Log, PairList, cell_key
+from .sparse import PairList, SparsePairs, cell_key
 from .sums import Column, Sums, Variable, cross_products, times_residual, typical
 
 #: Floats in one block of work. It stays in the processor's cache, and BLAS starts no threads on it.
@@ -20,7 +20,7 @@ _BLOCK = 2**18
 _STRIPES = 2
 
 
-def store_matrices(design: Design, variables: Sequence[Variable]) -> Grid | Log:
+def store_matrices(design: Design, variables: Sequence[Variable]) -> Grid | SparsePairs:
     """Keep variables whose pair values are I x J matrices. Entries across blocks are not read."""
     if design.plain:
         return Grid(design, variables)
@@ -31,7 +31,7 @@ def store_matrices(design: Design, variables: Sequence[Variable]) -> Grid | Log:
         replace(each, values=each.values.ravel()[position]) if each.level == "pair" else each
         for each in variables
     ]
-    return Log(design, variables, listed)
+    return SparsePairs(design, variables, listed)
 
 
 @dataclass(frozen=True, eq=False)

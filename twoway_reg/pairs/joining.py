@@ -8,11 +8,11 @@ import numpy as np
 
 from ..linalg import Array
 from .grid import Grid
-from .sparse import Log, PairList, cell_key
+from .sparse import PairList, SparsePairs, cell_key
 from .sums import Variable
 
 
-def join(pairs: Grid | Log, other: Grid | Log) -> Grid | Log:
+def join(pairs: Grid | SparsePairs, other: Grid | SparsePairs) -> Grid | SparsePairs:
     """Add the pair variables of `other`, which cover every pair. The same pairs count as before."""
     if isinstance(pairs, Grid):
         return replace(pairs, variables=[*pairs.variables, *_as_matrices(other)])
@@ -37,7 +37,7 @@ def join(pairs: Grid | Log, other: Grid | Log) -> Grid | Log:
     return replace(pairs, variables=[*pairs.variables, *added])
 
 
-def _as_matrices(pairs: Grid | Log) -> list[Variable]:
+def _as_matrices(pairs: Grid | SparsePairs) -> list[Variable]:
     if isinstance(pairs, Grid):
         return list(pairs.variables)
     design, position = pairs.design, pairs.listed.position
@@ -45,11 +45,11 @@ def _as_matrices(pairs: Grid | Log) -> list[Variable]:
     return [replace(each, values=each.values.reshape(len(design.buyers), -1)) for each in flat]
 
 
-def _every_key(log: Log) -> Array:
+def _every_key(log: SparsePairs) -> Array:
     return np.sort(cell_key(log.design, np.arange(log.design.span)), kind="stable")
 
 
-def _extended(log: Log, key: Array) -> Log:
+def _extended(log: SparsePairs, key: Array) -> SparsePairs:
     """The same log with more of its absent pairs listed."""
     rows, holes = np.searchsorted(key, log.listed.key), None
     if log.holes is not None:

@@ -29,7 +29,7 @@ def doubly_centred(squares: Array, rows: Array, columns: Array, corners: Array) 
 
 
 @dataclass(frozen=True, eq=False)
-class Margins:
+class ClusterWeights:
     """One side's clusters, with the weights that they have in the analysis of variance."""
 
     side: Side
@@ -65,8 +65,8 @@ class Anova:
     design: Design
 
     @cached_property
-    def sides(self) -> tuple[Margins, Margins]:
-        return Margins(self.design.buyers), Margins(self.design.sellers)
+    def sides(self) -> tuple[ClusterWeights, ClusterWeights]:
+        return ClusterWeights(self.design.buyers), ClusterWeights(self.design.sellers)
 
     @cached_property
     def entries(self) -> Array:

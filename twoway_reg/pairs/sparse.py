@@ -80,7 +80,7 @@ class PairList:
 
 
 @dataclass(frozen=True, eq=False)
-class Log:
+class SparsePairs:
     """Listed pairs, with a pair variable's values in the same order.
 
     With `zeros`, the other pairs count too, with each variable's fill. The listed pairs that
@@ -156,7 +156,7 @@ class Log:
                 sums.products[p, q] += cross_products(listed) - cross_products(absent)
         return sums
 
-    def part(self, subgroups: Subgroups, level: int) -> tuple[Log, Part]:
+    def part(self, subgroups: Subgroups, level: int) -> tuple[SparsePairs, Part]:
         part = self.design.part(subgroups, level)
         buyer, seller = self.design.locate(self.listed.position)
         rows = part.flags[0][buyer] & part.flags[1][seller]
@@ -168,7 +168,7 @@ class Log:
         variables = [variable.within(part, rows) for variable in self.variables]
         listed = PairList(design, cell_key(design, position))
         holes = None if self.holes is None else self.holes[rows]
-        return Log(design, variables, listed, self.zeros, holes), part
+        return SparsePairs(design, variables, listed, self.zeros, holes), part
 
     def values_at(self, variable: int, position: Array) -> Array:
         key, known = cell_key(self.design, position), self.variables[variable]

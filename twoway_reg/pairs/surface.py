@@ -14,7 +14,7 @@ from ..design.cells import Design
 from ..linalg import Array
 from .absent import Baseline, fills
 from .grid import Grid
-from .sparse import Log
+from .sparse import SparsePairs
 from .sums import Column
 
 
@@ -67,11 +67,11 @@ def membership(groups: Array, members: Array, among: int, values: Array | None =
 
 
 def surfaces(
-    pairs: Grid | Log, columns: Sequence[Column], weights: Array
+    pairs: Grid | SparsePairs, columns: Sequence[Column], weights: Array
 ) -> tuple[Surface, Surface]:
     """A weighted sum of the columns, and 1, on the pairs that count; both are 0 on the rest."""
     shape = len(pairs.design.buyers), len(pairs.design.sellers)
-    zeros = isinstance(pairs, Log) and pairs.zeros
+    zeros = isinstance(pairs, SparsePairs) and pairs.zeros
     buyer, seller = np.zeros(shape[0]), np.zeros(shape[1])
     paired = np.zeros(shape if isinstance(pairs, Grid) else len(pairs.listed.key))
     absent = Baseline(pairs.design, columns, 0, 0, fills(columns, pairs.variables)).constants

@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 from ..design.cells import Subgroups
 from ..errors import DesignError, check_choice
 from ..formula.recipe import Recipe
-from ..inference.doubts import Doubted, worded
+from ..inference.doubts import WarnedTable, doubt_messages
 from ..inference.effects import Scale
 from ..inference.estimates import Inference
 from ..inference.subgroups import Level, Split, effects_by, find
 from ..pairs.sums import Pairs
-from ..regression.fitted import Regression
 from ..regression.fitting import Specification, fit_regression
-from .reading import Reading
+from ..regression.solved import Regression
+from .reading import Dataset
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +33,12 @@ class Analysis:
 
     @property
     def outcome(self) -> str:
-        return self.regression.fit.name
+        return self.regression.solution.name
 
     @property
     def history_columns(self) -> set[int]:
         """The covariate columns of ``history=``, which are those that the formula did not make."""
-        fit, made = self.regression.fit, len(self.recipe.variables)
+        fit, made = self.regression.solution, len(self.recipe.variables)
         return {k for k in range(1, fit.width) if fit.columns[k].variable >= made}
 
 
@@ -52,15 +52,15 @@ class Fitted:
     def warnings(self) -> list[str]:
         return [*self.analysis.warnings, *self.inference.warnings()]
 
-    def effects(self, scale: Scale, by: str | None, alpha: float) -> Doubted:
+    def effects(self, scale: Scale, by: str | None, alpha: float) -> WarnedTable:
         """The effects of the whole experiment, or of each level of a subgroup column."""
         if by is not None:
             return effects_by(find(self.analysis.splits, by), self.inference, scale, alpha)
         found, index = scale.effects(self.inference), self.inference.regression.design.effect_index
-        return Doubted(found.frame(index, alpha), worded(found.doubts))
+        return WarnedTable(found.frame(index, alpha), doubt_messages(found.doubts))
 
 
-def analyse(formula: str, reading: Reading, decompose: bool) -> Analysis:
+def analyse(formula: str, reading: Dataset, decompose: bool) -> Analysis:
     """Fit a formula's own outcome."""
     check_choice("value of decompose=", decompose, (True, False))
     specification = reading.specification(decompose=bool(decompose))
@@ -75,7 +75,7 @@ def analyse(formula: str, reading: Reading, decompose: bool) -> Analysis:
         formula, bool(decompose), regression, reading.recipe, notes, warnings, splits
     )
     if reading.rows is None:  # An engine's table may change, or its connection close.
-        regression.settle()
+        regression.release_pairs()
     return analysis
 
 
@@ -97,6 +97,6 @@ def fit_levels(
             except DesignError as error:
                 levels.append(str(error))
             else:
-                regression.settle(second_pass)
+                regression.release_pairs(second_pass)
                 levels.append(Level(part, regression))
     return [Split(subgroups, levels) for levels in found]

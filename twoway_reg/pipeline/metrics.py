@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.multitest import multipletests
 
 from ..covariance import Custom, TwoWay
 from ..covariance.base import Estimator
 from ..design.cells import Design
 from ..errors import DesignError
 from ..formula.parsing import one_term
-from ..inference.doubts import Doubted, worded
+from ..inference.corrections import corrected_p_values
+from ..inference.doubts import WarnedTable, doubt_messages
 from ..inference.effects import Scale, cell_means
 from ..inference.estimates import Inference
 from ..inference.subgroups import find, subgroup_test
 from ..regression.fitting import fit_regression
 from ..threads import in_parallel
 from .analysis import Analysis, Fitted, fit_levels
-from .reading import Reading
+from .reading import Dataset
 
 #: A fit works on about so many numbers for each unit. To bound memory, so many run at a time.
 _PER_UNIT, _AT_ONCE = 8, 2
@@ -83,33 +83,37 @@ class Card:
             *_by_metric({name: self.warnings_of(name) for name in self.metrics}),
         ]
 
-    def effects(self, scale: Scale, by: str | None, alpha: float) -> Doubted:
+    def effects(self, scale: Scale, by: str | None, alpha: float) -> WarnedTable:
         return self.corrected(self.each(lambda fitted: fitted.effects(scale, by, alpha)), alpha)
 
-    def corrected(self, effects: Mapping[str, Doubted], alpha: float) -> Doubted:
+    def corrected(self, effects: Mapping[str, WarnedTable], alpha: float) -> WarnedTable:
         """Each metric's effects in one table, with ``p_adjusted`` across the metrics by row."""
         table, warnings = _stacked(effects)
         p_values = table["p_value"].to_numpy().reshape(len(self.metrics), -1)
-        adjusted = np.transpose([_corrected(own, self.correction, alpha) for own in p_values.T])
-        return Doubted(table.assign(p_adjusted=adjusted.ravel()), warnings)
+        adjusted = np.transpose(
+            [corrected_p_values(own, self.correction, alpha) for own in p_values.T]
+        )
+        return WarnedTable(table.assign(p_adjusted=adjusted.ravel()), warnings)
 
-    def cell_means(self, alpha: float) -> Doubted:
-        def means(fitted: Fitted) -> Doubted:
+    def cell_means(self, alpha: float) -> WarnedTable:
+        def means(fitted: Fitted) -> WarnedTable:
             found = cell_means(fitted.inference)
-            return Doubted(found.frame(self.design.cell_index, alpha), worded(found.doubts))
+            return WarnedTable(
+                found.frame(self.design.cell_index, alpha), doubt_messages(found.doubts)
+            )
 
         return _stacked(self.each(means))
 
-    def subgroup_test(self, by: str) -> Doubted:
+    def subgroup_test(self, by: str) -> WarnedTable:
         return _stacked(
             self.each(lambda fit: subgroup_test(find(fit.analysis.splits, by), fit.inference))
         )
 
-    def each(self, tabulate: Callable[[Fitted], Doubted]) -> dict[str, Doubted]:
+    def each(self, tabulate: Callable[[Fitted], WarnedTable]) -> dict[str, WarnedTable]:
         """A table for every metric. One with no fit gets NaN, and the reason as its warning."""
         found = {k: tabulate(fit) for k, fit in self.metrics.items() if isinstance(fit, Fitted)}
         blank = next(iter(found.values())).table * np.nan
-        return {k: found.get(k) or Doubted(blank, self.warnings_of(k)) for k in self.metrics}
+        return {k: found.get(k) or WarnedTable(blank, self.warnings_of(k)) for k in self.metrics}
 
 
 def named_metrics(metrics: Any, columns: Sequence[Any]) -> dict[str, Sequence[str]]:
@@ -142,18 +146,8 @@ def named_metrics(metrics: Any, columns: Sequence[Any]) -> dict[str, Sequence[st
     }
 
 
-def check_correction(correction: Any) -> None:
-    try:
-        _corrected(np.array([0.5, 0.5]), correction, 0.05)
-    except (AttributeError, ValueError):
-        raise DesignError(
-            f"Unknown correction {correction!r}. Use a method of statsmodels' multipletests, such "
-            "as 'holm', 'bonferroni' or 'fdr_bh', or None."
-        ) from None
-
-
 def fit_card(
-    reading: Reading,
+    reading: Dataset,
     metrics: Mapping[str, Sequence[str]],
     left_sides: Sequence[str],
     right_side: str,
@@ -179,7 +173,7 @@ def fit_card(
         warnings = (warning for place in own for warning in reading.outcome_warnings.get(place, ()))
         try:
             regression = fit_regression(reading.pairs, specifications[k])
-            regression.settle(second_pass)
+            regression.release_pairs(second_pass)
             inference = Inference(regression, estimator)
             inference.warnings()
         except DesignError as error:
@@ -206,18 +200,9 @@ def fit_card(
     return Card(fits, correction, tuple(reading.notes), tuple(reading.warnings))
 
 
-def _corrected(p_values: Any, correction: str | None, alpha: float) -> Any:
-    """Rows with no answer stay NaN, and do not count as tests."""
-    corrected, known = p_values.copy(), ~np.isnan(p_values)
-    if correction is not None and known.sum() > 1:
-        with np.errstate(divide="ignore"):
-            corrected[known] = multipletests(p_values[known], alpha, correction)[1]
-    return corrected
-
-
-def _stacked(each: Mapping[str, Doubted]) -> Doubted:
+def _stacked(each: Mapping[str, WarnedTable]) -> WarnedTable:
     table = pd.concat({name: own.table for name, own in each.items()}, names=["metric"])
-    return Doubted(table, _by_metric({name: own.warnings for name, own in each.items()}))
+    return WarnedTable(table, _by_metric({name: own.warnings for name, own in each.items()}))
 
 
 def _by_metric(warnings: Mapping[str, Sequence[str]]) -> list[str]:

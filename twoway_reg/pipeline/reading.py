@@ -27,7 +27,7 @@ from ..formula.variables import Workbench
 from ..linalg import Array
 from ..pairs.grid import Grid
 from ..pairs.joining import join
-from ..pairs.sparse import Log
+from ..pairs.sparse import SparsePairs
 from ..pairs.sums import Pairs
 from ..regression.fitting import Specification
 from ..regression.regressors import Layout
@@ -46,13 +46,13 @@ _UNASSIGNED_KEYWORDS = [
 class Rows:
     """The pairs in memory, with the order and the labels under which the user knows them."""
 
-    pairs: Grid | Log
+    pairs: Grid | SparsePairs
     placement: Crossed | Listed
     index: pd.Index | None
 
     def position(self) -> Array:
         position, pairs = self.placement.position, self.pairs
-        if isinstance(pairs, Log) and pairs.holes is not None:
+        if isinstance(pairs, SparsePairs) and pairs.holes is not None:
             return position[~np.isin(position, pairs.listed.position[pairs.holes])]
         return position
 
@@ -61,7 +61,7 @@ class Rows:
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class Dataset:
     """Checked pairs, and the part that each of their variables plays, by its place among them."""
 
     pairs: Pairs
@@ -98,7 +98,7 @@ class Reading:
 
 def read(
     formula: str, source: Source, scope: Mapping[str, Any], more_outcomes: Sequence[str] = ()
-) -> Reading:
+) -> Dataset:
     """Check the data once, for the formula's outcome and for any more left sides."""
     options, what = source.options, source.options.history_keyword
     treatments = options.treatments if options.assigned else ()
@@ -111,11 +111,11 @@ def read(
         expansion = expand(parsed, experiment)
         pairs = experiment.store(expansion.variables)
     else:
-        from .engine import read_engine  # It needs PyArrow, which is an extra.
+        from ..engines.reader import read_engine  # It needs PyArrow, which is an extra.
 
         experiment, expansion, pairs, histories = read_engine(source, parsed, uses)
     found = [units.subgroups for units in experiment.units]
-    reading = Reading(
+    reading = Dataset(
         pairs,
         expansion.layout,
         expansion.covariates,
@@ -142,7 +142,7 @@ def read_unassigned(
     scope: Mapping[str, Any] | None = None,
     /,
     **keywords: Any,
-) -> Reading:
+) -> Dataset:
     """Read a period with no assignments, as an experiment with one arm on each side.
 
     `outcome` and each of `covariates` is a column's name or a formula's term. `earlier` plays the
@@ -165,8 +165,8 @@ def read_unassigned(
 
 
 def _with_history(
-    reading: Reading, outcomes: Sequence[Factor], past: Experiment, what: str
-) -> Reading:
+    reading: Dataset, outcomes: Sequence[Factor], past: Experiment, what: str
+) -> Dataset:
     """Add each outcome's past to the pairs, after their other variables."""
     assert reading.rows is not None
     distinct, bench, variables = list(dict.fromkeys(outcomes)), Workbench(past), []
@@ -177,7 +177,7 @@ def _with_history(
             raise DesignError(f"In {what}, where a pair with no row has 0: {error}") from error
         variables.append(replace(variable, name=history_name(factor.code, len(distinct))))
     before, stored = reading.rows.pairs, past.store(variables)
-    assert isinstance(stored, Grid | Log)
+    assert isinstance(stored, Grid | SparsePairs)
     pairs = join(before, stored)
     histories = [len(before.variables) + distinct.index(factor) for factor in outcomes]
     values = [
@@ -203,7 +203,7 @@ def _with_history(
 
 
 def _rows(pairs: Pairs, experiment: Experiment) -> Rows | None:
-    if experiment.placement is None or not isinstance(pairs, Grid | Log):
+    if experiment.placement is None or not isinstance(pairs, Grid | SparsePairs):
         return None
     if experiment.zeros:
         buyers, sellers = (np.argsort(units.rows) for units in experiment.units)

@@ -12,7 +12,7 @@ from ..data.options import Options
 from ..data.tables import as_table
 from ..design.sides import SIDES, Side, keyword_of
 from ..errors import DesignError, check_count, counted, examples, unknown
-from .lotteries import assignments, lotteries, unassigned
+from .randomizers import assignments, randomizers, unassigned
 
 
 def assign(
@@ -91,19 +91,19 @@ def assign(
         ],
         [_labels(side, rosters[k], options.groupings(k)) for k, side in enumerate(SIDES)],
     )
-    sides = lotteries(design, (buyer_fraction, seller_fraction))
+    sides = randomizers(design, (buyer_fraction, seller_fraction))
     for side in design.sides:
         _check_distinct(side)
-    for lottery, assignment, roster, rows, treatment in zip(
+    for randomizer, assignment, roster, rows, treatment in zip(
         sides, next(assignments(sides, seed)), rosters, places, treatments, strict=True
     ):
         if treatment in roster.columns:
             raise DesignError(
-                f"The {lottery.side.name}s already have a column {treatment!r}. Drop it to assign "
-                f"them anew, or pass another name as {lottery.side.name}_treatment=."
+                f"The {randomizer.side.name}s already have a column {treatment!r}. Drop it to "
+                f"assign them anew, or pass another name as {randomizer.side.name}_treatment=."
             )
         values = np.empty(len(roster), dtype=np.int64)
-        values[rows] = lottery.treated(assignment)
+        values[rows] = randomizer.treated(assignment)
         roster[treatment] = values
     return rosters[0], rosters[1]
 

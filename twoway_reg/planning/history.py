@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..design.lottery import id_order
+from ..design.randomizer import id_order
 from ..errors import DesignError, counted, warn
 from ..linalg import ROUND_OFF, Array
 from ..pairs.grid import Grid
-from ..pairs.sparse import Log
+from ..pairs.sparse import SparsePairs
 from ..pairs.sums import Pairs
-from ..pipeline.reading import Reading, read_unassigned
-from ..regression.fitted import Regression
+from ..pipeline.reading import Dataset, read_unassigned
 from ..regression.fitting import FEW_NONZERO, Specification, fit_regression
-from .lotteries import Labels
+from ..regression.solved import Regression
 from .matrices import check_size
+from .randomizers import Labels
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +45,12 @@ class History:
 
     @property
     def adjusted(self) -> bool:
-        return self.regression.fit.width > 1
+        return self.regression.solution.width > 1
 
     @property
     def mean(self) -> float:
         """The mean outcome; exactly 0 if it is round-off beside the outcome's spread."""
-        fit = self.regression.fit
+        fit = self.regression.solution
         spread = np.sqrt(max(fit.total_squares, 0.0) / self.pairs.design.pairs)
         return float(fit.mean) if abs(fit.mean) > ROUND_OFF * spread else 0.0
 
@@ -80,7 +80,7 @@ def write_out(
 
 def _read(
     history: Any, outcome: str, terms: Sequence[str], earlier: Any, keywords: Mapping[str, Any]
-) -> Reading:
+) -> Dataset:
     reading = read_unassigned(history, outcome, terms, earlier, None, **keywords)
     excluded = reading.pairs.design.pairs - int(reading.pairs.counts.sum())
     if excluded:
@@ -102,7 +102,7 @@ def _terms(covariates: Any) -> list[str]:
     return list(covariates)
 
 
-def _warnings(reading: Reading) -> list[str]:
+def _warnings(reading: Dataset) -> list[str]:
     """The reader's warnings, in a plan's own keywords."""
     found = [*reading.warnings, *reading.outcome_warnings.get(0, ())]
     return [text.replace("history=", "earlier=") for text in found]
@@ -112,7 +112,7 @@ def _matrix(pairs: Pairs, variable: int) -> Array:
     """A variable as an I x J, I x 1 or 1 x J matrix."""
     rows, columns = map(id_order, pairs.design.sides)
     check_size(len(rows), len(columns))
-    if not isinstance(pairs, Grid | Log):
+    if not isinstance(pairs, Grid | SparsePairs):
         raise DesignError("A population needs its history in memory. Collect the table first.")
     known = pairs.variables[variable]
     if known.level == "buyer":

@@ -17,11 +17,11 @@ from ..covariance.pooled import Components, pooled_df
 from ..covariance.refined import Arms
 from ..covariance.scores import noise_of_means
 from ..design.cells import Design
-from ..design.lottery import Lottery
+from ..design.randomizer import Randomizer
 from ..linalg import Array
 from ..pairs.grid import Grid
 from ..pairs.noise import Anova, doubly_centred
-from ..pairs.sparse import Log
+from ..pairs.sparse import SparsePairs
 from ..pairs.surface import Surface
 from .history import History
 from .sensitivity import Draws, margins
@@ -39,13 +39,13 @@ def active_outcomes(past: History) -> sparse.csr_matrix | None:
     """The outcome less its typical value, on the units where that is not all 0, if placebos on
     them take only seconds.
     """
-    pairs, origin = past.pairs, past.regression.fit.columns[-1].origin
-    if not isinstance(pairs, Grid | Log):
+    pairs, origin = past.pairs, past.regression.solution.columns[-1].origin
+    if not isinstance(pairs, Grid | SparsePairs):
         return None
     design, outcome = pairs.design, pairs.variables[past.specification.outcome]
     if np.count_nonzero(outcome.values != origin) > BUDGET:
         return None
-    if isinstance(pairs, Log) and origin == outcome.fill:
+    if isinstance(pairs, SparsePairs) and origin == outcome.fill:
         position = pairs.listed.position
     else:  # Most pairs are listed, so the grid is little larger.
         position = np.arange(design.span)
@@ -57,7 +57,7 @@ def active_outcomes(past: History) -> sparse.csr_matrix | None:
 
 
 def placebo_draws(
-    active: sparse.csr_matrix, sides: Sequence[Lottery], guarded: bool, alpha: float
+    active: sparse.csr_matrix, sides: Sequence[Randomizer], guarded: bool, alpha: float
 ) -> Draws:
     """Draw assignments, and analyse each."""
     generator = np.random.default_rng(0)

@@ -12,11 +12,11 @@ from scipy import sparse
 from ..covariance.base import Estimator
 from ..covariance.guarded import Guarded
 from ..covariance.refined import Refined
-from ..design.lottery import Lottery
+from ..design.randomizer import Randomizer
 from ..errors import DesignError
 from ..linalg import ROUND_OFF, Array
 from ..pairs.grid import Grid
-from ..pairs.sparse import Log
+from ..pairs.sparse import SparsePairs
 from ..regression.fitting import FEW_NONZERO
 from . import placebo, refits, sensitivity
 from .history import History
@@ -61,7 +61,7 @@ class Planner:
     estimator: Estimator
     alpha: float
     active: sparse.csr_matrix | None
-    pairs: Grid | Log | None
+    pairs: Grid | SparsePairs | None
 
     @classmethod
     def of(cls, past: History, estimator: Estimator, alpha: float) -> Planner:
@@ -82,7 +82,7 @@ class Planner:
     def modelled(self) -> bool:
         return self.active is None and self.pairs is None
 
-    def plan(self, sides: Sequence[Lottery]) -> tuple[Array, Draws]:
+    def plan(self, sides: Sequence[Randomizer]) -> tuple[Array, Draws]:
         """The effects' standard errors, and draws of their errors and intervals."""
         schemes, guarded = [side.scheme for side in sides], isinstance(self.estimator, Guarded)
         if self.estimator.within_strata and min(scheme.counts.min() for scheme in schemes) < 2:
@@ -102,7 +102,7 @@ class Planner:
             std_errors = np.where(std_errors > 0, np.nanstd(draws.errors, axis=1), 0.0)
         return std_errors, draws
 
-    def doubts(self, sides: Sequence[Lottery], std_errors: Array, draws: Draws) -> list[str]:
+    def doubts(self, sides: Sequence[Randomizer], std_errors: Array, draws: Draws) -> list[str]:
         """The reasons to doubt a plan."""
         past, schemes = self.variation.past, [side.scheme for side in sides]
         smallest = math.prod(scheme.sizes.min() / scheme.sizes.sum() for scheme in schemes)
@@ -122,12 +122,12 @@ class Planner:
         return [doubt for doubt, applies in found.items() if applies]
 
 
-def _uneven(side: Lottery) -> bool:
+def _uneven(side: Randomizer) -> bool:
     """Whether a stratum's clusters differ in size, which makes a cell's mean a ratio."""
     return side.side.clustered and bool(side.side.scheme.centred(side.sizes[side.observed]).any())
 
 
-def _even_clusters(side: Lottery) -> float:
+def _even_clusters(side: Randomizer) -> float:
     """Kish's effective number of clusters in the smaller arm."""
     share = side.scheme.sizes.min() / side.scheme.sizes.sum()
     return float(share * side.sizes.sum() ** 2 / (side.sizes**2).sum())

@@ -18,8 +18,8 @@ from ..errors import DesignError, check_choice, check_fraction, counted
 from ..linalg import Array
 from . import theory
 from .history import write_out
-from .lotteries import Labels, arm_sizes, lotteries, unassigned
 from .matrices import as_matrix, checked_covariates, potential_outcomes
+from .randomizers import Labels, arm_sizes, randomizers, unassigned
 from .rehearsal import Rehearsal, true_effects, unit_labels
 
 
@@ -321,7 +321,7 @@ def rehearsal(
     given = unit_labels(population.shape, population.covariates, named, blocks)
     labels = [{**kept, **new} for kept, new in zip(population._labels, given, strict=True)]
     design, places = population._design(labels)
-    sides = lotteries(design, population._checked_fractions(*fractions))
+    sides = randomizers(design, population._checked_fractions(*fractions))
     return Rehearsal(population._outcomes, population.covariates, labels, sides, places)
 
 

@@ -12,16 +12,16 @@ from tqdm import tqdm
 
 from ..covariance.base import Estimator
 from ..design.cells import CELLS, EFFECTS, Design
-from ..design.lottery import Lottery
+from ..design.randomizer import Randomizer
 from ..errors import DesignError, warn
 from ..inference.estimates import Inference
 from ..linalg import Array
 from ..pairs.grid import Grid
-from ..pairs.sparse import Log, PairList, cell_key
+from ..pairs.sparse import PairList, SparsePairs, cell_key
 from ..pairs.sums import Pairs
 from ..regression.fitting import Specification, fit_regression
 from ..regression.regressors import Layout
-from .lotteries import assignments
+from .randomizers import assignments
 from .sensitivity import Draws
 
 DRAWS = 1500
@@ -34,18 +34,18 @@ PATIENCE = 3.0
 _HOPELESS = 50
 
 
-def affordable(pairs: Pairs) -> Grid | Log | None:
+def affordable(pairs: Pairs) -> Grid | SparsePairs | None:
     """The pairs, if they are in memory and few enough."""
-    if not isinstance(pairs, Grid | Log):
+    if not isinstance(pairs, Grid | SparsePairs):
         return None
     stored = pairs.design.pairs if isinstance(pairs, Grid) else len(pairs.listed.key)
     return pairs if stored + UNIT_COST * sum(map(len, pairs.design.sides)) <= BUDGET else None
 
 
 def refitted_draws(
-    pairs: Grid | Log,
+    pairs: Grid | SparsePairs,
     specification: Specification,
-    sides: Sequence[Lottery],
+    sides: Sequence[Randomizer],
     estimator: Estimator,
     alpha: float,
 ) -> Draws:
@@ -60,7 +60,7 @@ def refitted_draws(
         try:
             regression = fit_regression(_assigned(pairs, sides, assignment), specification)
             rows = regression.layout.cell_rows(regression.design.effect_weights)
-            error = regression.fit.estimate(rows)
+            error = regression.solution.estimate(rows)
             margin = Inference(regression, estimator).estimates(rows, EFFECTS).half_length(alpha)
         except DesignError as reason:
             reasons.append(str(reason))
@@ -83,9 +83,11 @@ def _in_four_cells(layout: Layout) -> Layout:
     return Layout([*Layout.cell_means(len(CELLS)).regressors, *slopes])
 
 
-def _assigned(pairs: Grid | Log, sides: Sequence[Lottery], drawn: Sequence[Array]) -> Grid | Log:
+def _assigned(
+    pairs: Grid | SparsePairs, sides: Sequence[Randomizer], drawn: Sequence[Array]
+) -> Grid | SparsePairs:
     """The same pairs, sorted for an assignment."""
-    (buyers, rows), (sellers, columns) = map(Lottery.assigned, sides, drawn)
+    (buyers, rows), (sellers, columns) = map(Randomizer.assigned, sides, drawn)
     design = Design(buyers, sellers)
     if isinstance(pairs, Grid):
         order: Any = np.ix_(rows, columns)
@@ -97,4 +99,4 @@ def _assigned(pairs: Grid | Log, sides: Sequence[Lottery], drawn: Sequence[Array
     variables = [replace(each, values=each.values[index[each.level]]) for each in pairs.variables]
     if isinstance(pairs, Grid):
         return Grid(design, variables)
-    return Log(design, variables, PairList(design, key[order]), pairs.zeros)
+    return SparsePairs(design, variables, PairList(design, key[order]), pairs.zeros)

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from ..design.cells import EFFECT_WEIGHTS, Design
-from ..design.lottery import Lottery
+from ..design.randomizer import Randomizer
 from ..design.sides import GROUPINGS, SIDES, keyword_of
 from ..errors import DesignError, unknown
 from ..linalg import Array
 from ..pairs.grid import store_matrices
 from ..pairs.sums import Pairs, Variable
-from .lotteries import Labels, assignments
 from .matrices import SAMPLE_COLUMNS
+from .randomizers import Labels, assignments
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +28,13 @@ class Rehearsal:
     outcomes: Array
     covariates: Mapping[str, Array]
     labels: Labels
-    sides: Sequence[Lottery]
+    sides: Sequence[Randomizer]
     places: Sequence[Array]
 
     @property
     def design(self) -> Design:
         """The units before they are assigned."""
-        return Design(*(lottery.side for lottery in self.sides))
+        return Design(*(randomizer.side for randomizer in self.sides))
 
     @property
     def truth(self) -> Array:
@@ -43,7 +43,7 @@ class Rehearsal:
     def experiments(self, seed: int | None) -> Iterator[Pairs]:
         """Each assignment's pairs, with the covariates and then the outcome."""
         for drawn in assignments(self.sides, seed):
-            (buyers, rows), (sellers, columns) = map(Lottery.assigned, self.sides, drawn)
+            (buyers, rows), (sellers, columns) = map(Randomizer.assigned, self.sides, drawn)
             rows, columns = self.places[0][rows], self.places[1][columns]
             y = np.empty(self.outcomes.shape[1:])
             cells = itertools.product(buyers.arms, sellers.arms)
@@ -54,7 +54,7 @@ class Rehearsal:
 
     def sample(self, seed: int | None) -> pd.DataFrame:
         """The first of `experiments`, as a table."""
-        treated = map(Lottery.treated, self.sides, next(assignments(self.sides, seed)))
+        treated = map(Randomizer.treated, self.sides, next(assignments(self.sides, seed)))
         wb, ws = (
             flags[np.argsort(places)].astype(np.int64)
             for flags, places in zip(treated, self.places, strict=True)

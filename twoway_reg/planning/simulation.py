@@ -19,9 +19,9 @@ from ..inference.doubts import design_doubts
 from ..inference.estimates import Inference
 from ..linalg import Array, square_roots
 from ..pairs.sums import Pairs
-from ..regression.fitted import Regression
 from ..regression.fitting import Specification, fit_regression
 from ..regression.regressors import Layout, Regressor
+from ..regression.solved import Regression
 from . import theory
 from .population import Population, rehearsal
 from .refits import PATIENCE
@@ -197,7 +197,7 @@ class _Question:
             test = inference.wald(rows, truth)
         except DesignError as error:
             return str(error)
-        estimate, radius = inference.regression.fit.estimate(rows), test.radius(self.alpha)
+        estimate, radius = inference.regression.solution.estimate(rows), test.radius(self.alpha)
         root, whitener = square_roots(test.covariance)
         if root.shape[1] < 3:
             return "The joint covariance matrix is singular: the outcomes vary too little."

@@ -15,12 +15,12 @@ from tqdm import tqdm
 
 from ..covariance import make_estimator
 from ..design.cells import EFFECTS
-from ..design.lottery import Lottery
+from ..design.randomizer import Randomizer
 from ..errors import DesignError, check_choice, check_fraction, examples, warn
 from . import refits, sensitivity
 from .history import History
-from .lotteries import by_stratum, lotteries
 from .planner import Planner
+from .randomizers import by_stratum, randomizers
 
 FRACTIONS = ("buyer_fraction", "seller_fraction")
 
@@ -118,10 +118,10 @@ def power(
     if lift is not None and not past.mean:
         raise DesignError("The mean outcome is zero, so no lift is a share of it. Drop lift=.")
     planner = Planner.of(past, estimator, alpha)
-    splits = [lotteries(past.pairs.design, split) for split in itertools.product(*fractions)]
+    splits = [randomizers(past.pairs.design, split) for split in itertools.product(*fractions)]
     levels = [
-        [_share(lottery)] if isinstance(own[0], Mapping) else own
-        for own, lottery in zip(fractions, splits[0], strict=True)
+        [_share(randomizer)] if isinstance(own[0], Mapping) else own
+        for own, randomizer in zip(fractions, splits[0], strict=True)
     ]
 
     sign, level = _SIGNS[direction], abs(past.mean) or np.nan
@@ -190,6 +190,6 @@ def _fractions(name: str, given: Any) -> list[Any]:
     return sorted({round(float(value), _DIGITS) for value in values})
 
 
-def _share(lottery: Lottery) -> float:
+def _share(randomizer: Randomizer) -> float:
     """The share that is treated, over all strata."""
-    return round(float(lottery.scheme.sizes[0] / lottery.scheme.sizes.sum()), _DIGITS)
+    return round(float(randomizer.scheme.sizes[0] / randomizer.scheme.sizes.sum()), _DIGITS)

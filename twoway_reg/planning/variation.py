@@ -20,7 +20,7 @@ from ..errors import DesignError
 from ..linalg import VARIANCE_ROUND_OFF, Array
 from ..pairs.grid import Grid
 from ..pairs.noise import doubly_centred
-from ..pairs.sparse import Log
+from ..pairs.sparse import SparsePairs
 from ..pairs.sums import CONSTANT, Sums
 from ..pairs.surface import membership, surfaces
 from ..regression.centring import Centred, anova
@@ -42,7 +42,7 @@ class Variation:
 
     def check(self) -> None:
         """Refuse a history that gives no plan."""
-        fit = self.past.regression.fit
+        fit = self.past.regression.solution
         if fit.total_squares == 0 or not (self.past.adjusted or self._anova[2].any()):
             raise DesignError(
                 f"The outcome {fit.name} is constant in the history, so it says nothing of the "
@@ -120,7 +120,7 @@ class Variation:
         """Each side's clusters' values, about their stratum's mean."""
         design, values = self.past.pairs.design, []
         for k, side in enumerate(design.sides):
-            scheme, counts = side.scheme, self.past.regression.fit.moments.by_unit[k][0, 0]
+            scheme, counts = side.scheme, self.past.regression.solution.moments.by_unit[k][0, 0]
             means = self._anova[k] if self._anova[2][k] else np.zeros(len(side))
             totals, counts = side.by_cluster(means * counts), side.by_cluster(counts)
             totals = totals - counts * scheme.spread(scheme.totals(totals) / scheme.totals(counts))
@@ -129,7 +129,7 @@ class Variation:
 
     @cached_property
     def _anova(self) -> tuple[Array, Array, Array]:
-        fit = self.past.regression.fit
+        fit = self.past.regression.solution
         change = np.array([np.eye(len(fit.columns))[0], fit.residual_weights[0, 0]])
         by_unit = (np.tensordot(change, sums, 1) for sums in fit.moments.by_unit)
         sums = Sums(change @ fit.moments.products @ change.T, *by_unit)
@@ -138,7 +138,7 @@ class Variation:
     @cached_property
     def _pair_cubes(self) -> float:
         """The sum of the cubes of the residuals' pair parts."""
-        fit, (rows, columns, _) = self.past.regression.fit, self._anova
+        fit, (rows, columns, _) = self.past.regression.solution, self._anova
         rest = [*fit.columns[:-1], replace(fit.columns[-1], buyer=-rows, seller=-columns)]
         # With the pair part u as the residual, these are the sums of u and of u times each column.
         sums = self.past.pairs.scores(rest, fit.residual_weights, len(rest))
@@ -146,8 +146,8 @@ class Variation:
 
     def _interactions(self) -> Any:
         """The sum of squares that the two sides' clusters leave in each pair of strata."""
-        pairs, fit = self.past.pairs, self.past.regression.fit
-        if not isinstance(pairs, Grid | Log):
+        pairs, fit = self.past.pairs, self.past.regression.solution
+        if not isinstance(pairs, Grid | SparsePairs):
             raise DesignError(
                 "With strata, clusters or blocks, power needs the history in memory. Add it up by "
                 "buyer and seller on the engine, and collect that table."

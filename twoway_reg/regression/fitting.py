@@ -14,10 +14,10 @@ from ..errors import DesignError, UnavailableError, counted
 from ..linalg import Array
 from ..pairs.sums import Pairs, Sums
 from .centring import Centred, centre, decompose, whole
-from .fitted import Regression
 from .regressors import Layout, Regressor
 from .screening import screen
 from .solution import LeastSquares, RatioOfMeans
+from .solved import Regression
 
 FEW_NONZERO = 10
 

@@ -99,7 +99,7 @@ def _described(fit: Fitted, scale: float, short: bool) -> dict[str, str]:
     regression = fit.inference.regression
     return {
         "Outcome": fit.analysis.outcome,
-        "Control mean": cells.number(regression.fit.cell_means[-1, -1], scale),
+        "Control mean": cells.number(regression.solution.cell_means[-1, -1], scale),
         "Adjustment": facts.adjustment(fit.analysis, names=short),
         "Variance": facts.variance(fit.inference),
         "Buyers": f"{len(regression.design.buyers):,}",

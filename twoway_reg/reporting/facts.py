@@ -10,7 +10,7 @@ from ..design.sides import Side
 from ..errors import counted
 from ..inference.estimates import Inference
 from ..pipeline.analysis import Analysis
-from ..regression.fitted import Regression
+from ..regression.solved import Regression
 from .cells import listing
 
 _DESIGNS = "Strata, clusters and blocks are an extension by twoway_reg."
@@ -61,7 +61,7 @@ def extension_notes(analysis: Analysis) -> list[str]:
 
 def adjustment(analysis: Analysis, names: bool = True) -> str:
     """Name the regression's adjustment, and with `names` its covariates."""
-    fit, kinds = analysis.regression.fit, dict[str, list[str]]()
+    fit, kinds = analysis.regression.solution, dict[str, list[str]]()
     history = analysis.history_columns
     for k in range(1, fit.width):
         if k not in history:
@@ -77,8 +77,10 @@ def adjustment(analysis: Analysis, names: bool = True) -> str:
 
 def varying_slopes(regression: Regression) -> list[str]:
     """The covariate columns whose slope is not the same in every cell."""
-    columns = range(1, regression.fit.width)
-    return [regression.fit.columns[k].name for k in columns if _kind(regression, k) != "Fisher"]
+    columns = range(1, regression.solution.width)
+    return [
+        regression.solution.columns[k].name for k in columns if _kind(regression, k) != "Fisher"
+    ]
 
 
 def variance(inference: Inference) -> str:

@@ -109,7 +109,9 @@ def _metric(name: str, fitted: Fitted, lifts: pd.DataFrame, alpha: float) -> lis
 
 def _control(fitted: Fitted, scale: float) -> str:
     regression = fitted.inference.regression
-    mean = np.nan if regression.fit.undefined[-1, -1] else regression.fit.cell_means[-1, -1]
+    mean = (
+        np.nan if regression.solution.undefined[-1, -1] else regression.solution.cell_means[-1, -1]
+    )
     level = cells.number(mean, min(scale, abs(mean) / 10) if mean else scale, digits=2)
     if regression.is_ratio:
         return f"(control: {level or 'none'})"

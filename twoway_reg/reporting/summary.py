@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import DesignError, check_fraction
 from ..inference.diagnostics import guarded_savings
-from ..inference.doubts import Doubt, design_doubts, worded
+from ..inference.doubts import Doubt, design_doubts, doubt_messages
 from ..inference.effects import Scale
 from ..inference.estimates import Estimates, Inference
 from ..pipeline.analysis import Analysis
@@ -69,7 +69,11 @@ def summarize(
         params = inference.params
         tables.append(_table("Coefficient", labels, params, alpha, _numbers(params, float_format)))
         doubts += params.doubts
-    doubted = [*analysis.warnings, *design_doubts(regression, inference.estimator), *worded(doubts)]
+    doubted = [
+        *analysis.warnings,
+        *design_doubts(regression, inference.estimator),
+        *doubt_messages(doubts),
+    ]
     return TablesSummary(tables, [*(f"Warning: {warning}" for warning in doubted), *notes])
 
 

@@ -12,9 +12,9 @@ from ..design.cells import Design, Subgroups
 from ..design.sides import Grouping, Side
 from ..inference.subgroups import Level, Split
 from ..pairs.sums import Column, Sums
-from ..regression.fitted import Regression
 from ..regression.regressors import Layout, Regressor
 from ..regression.solution import LeastSquares, RatioOfMeans
+from ..regression.solved import Regression
 from .values import State, pack_array, pack_labels, unpack_array, unpack_index, unpack_labels
 
 
@@ -50,7 +50,7 @@ def unpack_design(sides: list[State]) -> Design:
 
 
 def pack_regression(regression: Regression) -> State:
-    fit, ratio = regression.fit, None
+    fit, ratio = regression.solution, None
     if isinstance(fit, RatioOfMeans):
         ratio = {"denominator": fit.denominator.outcome, "empty": pack_array(fit.empty)}
     return {
@@ -63,7 +63,7 @@ def pack_regression(regression: Regression) -> State:
         "counts": pack_array(regression.counts),
         "moments": _pack_sums(fit.moments),
         "residuals": _pack_sums(regression.residuals),
-        "scores": _pack_sums(regression.settle()),
+        "scores": _pack_sums(regression.release_pairs()),
         "warnings": list(regression.warnings),
     }
 

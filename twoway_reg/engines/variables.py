@@ -13,21 +13,21 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from ..data.engine import NOW, PAST, SPLIT, Events
-from ..data.engine_checks import any_of
 from ..data.uses import COUNT
 from ..data.values import is_numeric
 from ..design.sides import SIDES
 from ..errors import DesignError
+from ..formula.coding import Choice, Product
+from ..formula.evaluation import Evaluator, Values, undefined
+from ..formula.parsing import Factor
+from ..formula.syntax import as_python_reads, name_of
+from ..formula.variables import Evaluated, Workbench
 from ..linalg import Array
-from ..pairs.frames import exact
 from ..pairs.sums import Variable
-from .coding import Choice, Product
-from .engine_syntax import Untranslatable, Value, translate
-from .evaluation import Evaluator, Values, undefined
-from .parsing import Factor
-from .syntax import as_python_reads, name_of
-from .variables import Evaluated, Workbench
+from .backend import exact
+from .counts import any_of
+from .events import NOW, PAST, SPLIT, Events
+from .expressions import Untranslatable, Value, translate
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

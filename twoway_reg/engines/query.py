@@ -14,8 +14,8 @@ from ..design.cells import Design
 from ..design.sides import Side
 from ..errors import DesignError
 from ..linalg import Array
-from .frames import By, Engine, Tally, Term, exact, flag
-from .sums import Variable
+from ..pairs.sums import Variable
+from .backend import Engine, GroupBy, GroupSums, Summand, exact, flag
 
 #: The most numbers that may come back for the pairs of clusters, or of strata.
 MOST_TOTALS = 2**27
@@ -87,15 +87,15 @@ class Query:
         }
         return self.engine.computed(self.engine.computed(frame).with_columns(**departures))
 
-    def tally(
-        self, frame: Any, wanted: Mapping[By, Sequence[Term]], crowded: bool
-    ) -> dict[By, Tally]:
+    def group_sums(
+        self, frame: Any, wanted: Mapping[GroupBy, Sequence[Summand]], crowded: bool
+    ) -> dict[GroupBy, GroupSums]:
         """Run the query. If it is `crowded`, it groups by pairs of clusters or of strata."""
         used = {name for by, terms in wanted.items() for term in (by, *terms) for name in term}
         units = max(len(keys.unit) for keys in self.keys)
         most = max(MOST_TOTALS // max(map(len, wanted.values())), 50 * units) if crowded else None
-        found = self.engine.tally(frame.select(*sorted(used)), wanted, most)
-        if most is not None and any(len(tally.first) >= most for tally in found.values()):
+        found = self.engine.group_sums(frame.select(*sorted(used)), wanted, most)
+        if most is not None and any(len(group_sums.first) >= most for group_sums in found.values()):
             raise DesignError(
                 f"At least {most:,} pairs of clusters or of strata have rows, and their totals "
                 "are too many to bring back from the engine. Use fewer metrics or covariates, or "

@@ -14,7 +14,7 @@ from .sides import Side, sorting
 
 
 @dataclass(frozen=True, eq=False)
-class Lottery:
+class Randomizer:
     """Clusters are numbered by their first ids, so that draws do not depend on any row order."""
 
     side: Side

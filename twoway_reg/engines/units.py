@@ -12,18 +12,18 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ..data.experiment import no_rows
+from ..data.history import needs_blocks
+from ..data.ids import per_unit
+from ..data.tables import Table
+from ..data.units import Units, read_units
 from ..design.sides import SIDES
 from ..errors import DesignError
 from ..linalg import Array
-from ..pairs.engine_query import Keys
-from ..pairs.frames import by_layer, numbers
 from ..pairs.sums import typical
-from .engine import Events, as_floats, header, to_table
-from .experiment import no_rows
-from .history import needs_blocks
-from .ids import per_unit
-from .tables import Table
-from .units import Units, read_units
+from .backend import by_layer, numbers
+from .events import Events, as_floats, header, to_table
+from .query import Keys
 
 
 @dataclass(frozen=True, eq=False)

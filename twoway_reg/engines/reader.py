@@ -10,9 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.engine import NOW, PAST, Events, open_engine
-from ..data.engine_checks import Audit, CensusNeeded, any_of
-from ..data.engine_units import Census, from_rosters, take_census
 from ..data.experiment import Experiment
 from ..data.gaps import complete_units
 from ..data.groups import choose_subgroups
@@ -22,13 +19,16 @@ from ..data.units import design_of
 from ..data.uses import Use, Uses
 from ..design.cells import Design
 from ..errors import DesignError
-from ..formula.engine_variables import EngineBench
 from ..formula.expansion import Expansion, expand
 from ..formula.parsing import Formula
-from ..pairs.engine import EnginePairs
-from ..pairs.engine_query import Query
-from ..pairs.engine_sums import Plan, add_up
 from ..pairs.sums import Variable
+from .counts import Audit, CensusNeeded, any_of
+from .events import NOW, PAST, Events, open_engine
+from .query import Query
+from .store import EnginePairs
+from .sums import SumsPlan, add_up
+from .units import Census, from_rosters, take_census
+from .variables import EngineBench
 
 
 class EngineReading(NamedTuple):
@@ -96,7 +96,7 @@ class _Attempt:
     def store(self, variables: Sequence[Variable]) -> EnginePairs:
         return self.run(replace(self.plan, variables=variables))
 
-    def run(self, plan: Plan) -> EnginePairs:
+    def run(self, plan: SumsPlan) -> EnginePairs:
         summed = add_up(self.query, plan, self.audit.counts(), self.audit.probes())
         self.audit.check(summed)
         summed.check_values()
@@ -147,7 +147,7 @@ class _Attempt:
         return [] if self.events.past is None else [k + len({*outcomes}) for k in outcomes]
 
     @cached_property
-    def plan(self) -> Plan:
+    def plan(self) -> SumsPlan:
         options, experiment = self.events.options, self.bench.experiment
         # A column's name is also its variable's, and then the census knows a typical value.
         typical = {} if experiment.zeros else self.census.typical
@@ -160,7 +160,7 @@ class _Attempt:
         subgroups = [*choose_subgroups(experiment.design, found, options).values()]
         marked = options.absent == "exclude" or options.missing == "drop"
         outcomes = sorted({*self.expansion.outcomes})
-        return Plan(experiment.design, self.variables, references, outcomes, subgroups, marked)
+        return SumsPlan(experiment.design, self.variables, references, outcomes, subgroups, marked)
 
     @cached_property
     def audit(self) -> Audit:

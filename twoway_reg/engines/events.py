@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ..data.duplicates import DIGITS
+from ..data.experiment import Wanted
+from ..data.history import check_past_columns
+from ..data.options import Options
+from ..data.tables import Table, as_table
+from ..data.uses import COUNT, Uses
 from ..errors import DesignError
-from ..pairs.engine_kinds import open_engine
-from ..pairs.frames import Engine, exact, explained
-from .duplicates import DIGITS
-from .experiment import Wanted
-from .history import check_past_columns
-from .options import Options
-from .tables import Table, as_table
-from .uses import COUNT, Uses
+from .backend import Engine, exact, explained
+from .dialects import open_engine
 
 __all__ = ["NOW", "PAST", "Events", "collect", "header", "open_engine", "to_table"]
 

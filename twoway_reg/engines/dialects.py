@@ -10,9 +10,9 @@ from typing import Any
 import narwhals.stable.v2 as nw
 import pyarrow as pa
 
+from ..data.lazy import engine_of
 from ..errors import DesignError
-from .frames import STRIDE, By, Engine, Tally, Term, key_of, numbers, product
-from .lazy import engine_of
+from .backend import STRIDE, Engine, GroupBy, GroupSums, Summand, key_of, numbers, product
 
 #: Spark sends a table of units to every worker if it has fewer bytes than this.
 _BROADCAST = 2**28
@@ -37,9 +37,9 @@ class DuckDB(Engine):
                 table = table.set_column(k, field.name, flags)
         return table
 
-    def tally(
-        self, frame: Any, wanted: Mapping[By, Sequence[Term]], most: int | None = None
-    ) -> dict[By, Tally]:
+    def group_sums(
+        self, frame: Any, wanted: Mapping[GroupBy, Sequence[Summand]], most: int | None = None
+    ) -> dict[GroupBy, GroupSums]:
         selects = []
         for k, (by, terms) in enumerate(wanted.items()):
             listed = ", ".join(f"sum({' * '.join(term)})::DOUBLE" for term in terms)
@@ -57,7 +57,7 @@ class DuckDB(Engine):
         for k, (by, terms) in enumerate(wanted.items()):
             own = table.filter(pa.array(layer == k))
             sums = numbers(own["sums"].combine_chunks().flatten()).reshape(-1, len(terms))
-            found[by] = Tally.of(own["key"].to_numpy(), terms, sums.T)
+            found[by] = GroupSums.of(own["key"].to_numpy(), terms, sums.T)
         return found
 
     def _select(self, places: Mapping[str, int]) -> Any:
@@ -92,9 +92,9 @@ class Polars(Engine):
     def fetch(self, frame: Any) -> pa.Table:
         return frame.collect(engine="streaming").to_arrow()
 
-    def tally(
-        self, frame: Any, wanted: Mapping[By, Sequence[Term]], most: int | None = None
-    ) -> dict[By, Tally]:
+    def group_sums(
+        self, frame: Any, wanted: Mapping[GroupBy, Sequence[Summand]], most: int | None = None
+    ) -> dict[GroupBy, GroupSums]:
         import polars as pl
 
         shared, queries = nw.from_native(frame.to_native().cache()), []
@@ -105,7 +105,7 @@ class Polars(Engine):
             queries.append((query if most is None else query.head(most)).to_native())
         tables = pl.collect_all(queries, engine="streaming")
         return {
-            by: Tally.of(table["key"].to_numpy(), terms, table.drop("key").to_numpy().T)
+            by: GroupSums.of(table["key"].to_numpy(), terms, table.drop("key").to_numpy().T)
             for (by, terms), table in zip(wanted.items(), tables, strict=True)
         }
 

@@ -19,8 +19,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import patsy.builtins
 
-from ..pairs.frames import exact
-from .parsing import Factor
+from ..formula.parsing import Factor
+from .backend import exact
 
 #: Below this, log(1 + x) has fewer digits than two terms of its series.
 _TINY = 1e-5

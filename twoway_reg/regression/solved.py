@@ -31,27 +31,31 @@ class SideSums:
     """
 
     side: Side
-    fit: LeastSquares
+    solution: LeastSquares
     covariates: Array
     residuals: Array
 
     def own_arm_first(self, by_cell: Array, axis: int = 0) -> Array:
         """Index the cells, at `axis` and the next, as (this side's arm, other side's arm)."""
-        return by_cell if self.side is self.fit.design.buyers else by_cell.swapaxes(axis, axis + 1)
+        return (
+            by_cell
+            if self.side is self.solution.design.buyers
+            else by_cell.swapaxes(axis, axis + 1)
+        )
 
     @cached_property
     def projections(self) -> list[Array]:
         """For each arm, the matrix Z' that turns a cluster's flattened sums into regressors."""
-        covariate = self.fit.layout.covariate
-        membership = np.arange(self.fit.width)[:, None, None] == covariate
+        covariate = self.solution.layout.covariate
+        membership = np.arange(self.solution.width)[:, None, None] == covariate
         return [
             (membership * basis).reshape(-1, len(covariate)).T
-            for basis in self.own_arm_first(self.fit.basis_by_cell)
+            for basis in self.own_arm_first(self.solution.basis_by_cell)
         ]
 
     def influence(self, rows: Array, sums: Array) -> Array:
         """Each cluster's c' G Z' times its `sums`, which are shaped like `covariates`."""
-        flat, weights = sums.reshape(-1, sums.shape[-1]), rows @ self.fit.bread
+        flat, weights = sums.reshape(-1, sums.shape[-1]), rows @ self.solution.bread
         influence = np.empty((len(rows), flat.shape[1]))
         for projection, arm in zip(self.projections, self.side.scheme.arms, strict=True):
             np.matmul(weights @ projection, flat[:, arm], out=influence[:, arm])
@@ -59,7 +63,7 @@ class SideSums:
 
     def mean_scores(self, weights: Array) -> Array:
         """Each cluster's share of some contrasts of the cells' mean residuals."""
-        per_pair = self.own_arm_first(weights / self.fit.moments.mass, axis=1)
+        per_pair = self.own_arm_first(weights / self.solution.moments.mass, axis=1)
         arms = enumerate(self.side.scheme.arms)
         return np.hstack([per_pair[:, p] @ self.residuals[:, arm] for p, arm in arms])
 
@@ -87,14 +91,16 @@ class SideSums:
     def hat(self, arm: int) -> Array:
         """An arm's Z G Z' in terms of its sums: (column, other arm, column, other arm)."""
         projection = self.projections[arm]
-        return (projection.T @ self.fit.bread @ projection).reshape(self.covariates.shape[:2] * 2)
+        return (projection.T @ self.solution.bread @ projection).reshape(
+            self.covariates.shape[:2] * 2
+        )
 
     def per_arm(self, traces: Array) -> Array:
         """Turn sums of leverages, indexed (other arm, ...), into numbers of fitted parameters.
 
         A restricted formula shares parameters between cells, so its fullest cell counts.
         """
-        if self.fit.layout.saturated:
+        if self.solution.layout.saturated:
             return traces.mean(axis=0)
         return np.maximum(traces.max(axis=0), 1.0)
 
@@ -124,7 +130,7 @@ class Regression:
         scores: Sums | Callable[[], Sums] | None = None,
         warnings: tuple[str, ...] = (),
     ) -> None:
-        self.fit, self.design, self.layout = fit, fit.design, fit.layout
+        self.solution, self.design, self.layout = fit, fit.design, fit.layout
         self.counts, self.residuals, self.warnings = counts, residuals, warnings
         self.anova = Anova(fit.design)
         self._scores = residuals if fit.width == 1 and fit.design.plain else scores
@@ -145,7 +151,7 @@ class Regression:
 
     @cached_property
     def sides(self) -> list[SideSums]:
-        fit = self.fit
+        fit = self.solution
         sums = zip(self.design.sides, fit.moments.by_unit, self.residuals.by_unit, strict=True)
         return [
             SideSums(side, fit, side.by_cluster(moments[: fit.width]), side.by_cluster(own[0]))
@@ -167,10 +173,10 @@ class Regression:
     @cached_property
     def cluster_scores(self) -> list[Array]:
         """For each side, `scores` by cluster."""
-        sums = self.residuals if self.fit.width == 1 else self.scores
+        sums = self.residuals if self.solution.width == 1 else self.scores
         return [s.by_cluster(own) for s, own in zip(self.design.sides, sums.by_unit, strict=True)]
 
-    def settle(self, second_pass: bool = True) -> Sums | None:
+    def release_pairs(self, second_pass: bool = True) -> Sums | None:
         """Let go of the pairs, after the second pass if that is wanted. Returns any `scores`."""
         if callable(self._scores):
             scores = None
@@ -181,7 +187,7 @@ class Regression:
 
     @property
     def is_ratio(self) -> bool:
-        return isinstance(self.fit, RatioOfMeans)
+        return isinstance(self.solution, RatioOfMeans)
 
     @property
     def nobs(self) -> float:
@@ -201,5 +207,5 @@ class Regression:
         return min(int(side.scheme.sizes.sum()) for side in self.design.sides) - 1
 
     def sandwich(self, meat: Array) -> Array:
-        matrix = self.fit.bread @ meat @ self.fit.bread
+        matrix = self.solution.bread @ meat @ self.solution.bread
         return (matrix + matrix.T) / 2

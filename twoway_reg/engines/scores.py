@@ -17,14 +17,14 @@ import pyarrow as pa
 
 from ..design.sides import SIDES
 from ..linalg import Array
-from .absent import Baseline
-from .engine_query import Query, classes, when_usable
-from .engine_sums import BY_CELL, BY_UNIT, View
-from .frames import By, Tally, Term, changed, exact
-from .sums import Column, Sums, cross_products
+from ..pairs.absent import Baseline
+from ..pairs.sums import Column, Sums, cross_products
+from .backend import GroupBy, GroupSums, Summand, changed, exact
+from .query import Query, classes, when_usable
+from .sums import BY_CELL, BY_UNIT, View
 
 if TYPE_CHECKING:
-    from .engine import EnginePairs
+    from .store import EnginePairs
 
 #: Folded squares that are a smaller share of what cancelled in them have too few digits.
 _CANCELLED = 1e-6
@@ -78,14 +78,14 @@ def scanned_scores(
     design, view, references = pairs.design, View(pairs.design), pairs.summed.plan.references
     reference = np.array([references[c.variable] if c.paired else 0.0 for c in columns])
     filled = query.zeros & (pairs.by_cell([("eligible",)])[..., 0] < design.cell_sizes)
-    changes: list[Term] = [(f"change{k}",) for k in range(width)]
+    changes: list[Summand] = [(f"change{k}",) for k in range(width)]
     upper = np.triu_indices(width)
     squares = {
         kind: [(f"{kind}{i}", f"{kind}{j}") for i, j in zip(*upper, strict=True)]
         for kind in (["listed", "absent"] if filled.any() else ["listed"])
     }
     buyers, sellers, cells, clusters = map(view.by, [*BY_UNIT, BY_CELL, ("cluster", "cluster")])
-    wanted: dict[By, list[Term]] = {
+    wanted: dict[GroupBy, list[Summand]] = {
         buyers: [*changes, *((f"d{k}",) for k in references)],
         sellers: changes,
         cells: [("usable",)],
@@ -97,9 +97,9 @@ def scanned_scores(
     with query.engine.scan():
         baseline = Baseline(design, columns, 0, 0, reference)
         frame = _with_scores(pairs, query, baseline, residual, filled, width)
-        found = query.tally(frame, wanted, design.clustered)
+        found = query.group_sums(frame, wanted, design.clustered)
 
-    def by_cell(terms: Sequence[Term]) -> Array:
+    def by_cell(terms: Sequence[Summand]) -> Array:
         return _arranged(pairs, found[cells], terms, None)
 
     if (by_cell([("usable",)])[0] != pairs.by_cell([("usable",)])[..., 0]).any():
@@ -162,26 +162,34 @@ def _with_scores(
     return query.engine.computed(frame).with_columns(**scores)
 
 
-def _arranged(pairs: EnginePairs, tally: Tally, terms: Sequence[Term], k: int | None) -> Array:
+def _arranged(
+    pairs: EnginePairs, group_sums: GroupSums, terms: Sequence[Summand], k: int | None
+) -> Array:
     """Sums by side k, as (term, other side's arm, unit), or by cell, as (term, arm, arm)."""
-    sides, units = pairs.design.sides, (tally.first, tally.second)
+    sides, units = pairs.design.sides, (group_sums.first, group_sums.second)
     arms = [side.arm_of[own] for side, own in zip(sides, units, strict=True)]
     shape = pairs.design.shape if k is None else (len(sides[1 - k].sizes), len(sides[k]))
     at = arms if k is None else [arms[1 - k], units[k]]
     sums = np.zeros((len(terms), *shape))
-    sums[:, at[0], at[1]] = [tally.sums[term] for term in terms]
+    sums[:, at[0], at[1]] = [group_sums.sums[term] for term in terms]
     return sums
 
 
 def _cluster_products(
-    baseline: Baseline, factors: Sequence[Array] | None, tally: Tally, changes: Sequence[Term]
+    baseline: Baseline,
+    factors: Sequence[Array] | None,
+    group_sums: GroupSums,
+    changes: Sequence[Summand],
 ) -> Array:
     """What the listed pairs add to a cell's cross-products of the totals of pairs of clusters."""
     (buyers, sellers), p, q = baseline.design.sides, baseline.p, baseline.q
-    at = (buyers.arm_of[tally.first] == p) & (sellers.arm_of[tally.second] == q)
-    change = np.array([tally.sums[term][at] for term in changes])
+    at = (buyers.arm_of[group_sums.first] == p) & (sellers.arm_of[group_sums.second] == q)
+    change = np.array([group_sums.sums[term][at] for term in changes])
     if factors is None:
         return cross_products(change)
-    buyer, seller = buyers.cluster_of[tally.first[at]], sellers.cluster_of[tally.second[at]]
+    buyer, seller = (
+        buyers.cluster_of[group_sums.first[at]],
+        sellers.cluster_of[group_sums.second[at]],
+    )
     absent = baseline.on_cluster_pairs(baseline.by_cluster(factors), buyer, seller)
     return cross_products(change + absent) - cross_products(absent)

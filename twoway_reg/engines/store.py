@@ -11,14 +11,14 @@ import numpy as np
 from ..design.cells import Design, Part, Subgroups
 from ..errors import DesignError, UnavailableError
 from ..linalg import ROUND_OFF, Array
-from .absent import Baseline
-from .engine_query import Query
-from .engine_scores import folded_scores, scanned_scores
-from .engine_sums import BY_CELL, BY_UNIT, Kinds, Summed, View
-from .frames import Term
-from .noise import Anova
-from .sparse import ClusterPairs
-from .sums import Column, Sums, Variable
+from ..pairs.absent import Baseline
+from ..pairs.noise import Anova
+from ..pairs.sparse import ClusterPairs
+from ..pairs.sums import Column, Sums, Variable
+from .backend import Summand
+from .query import Query
+from .scores import folded_scores, scanned_scores
+from .sums import BY_CELL, BY_UNIT, Kinds, QueryResult, View
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class EnginePairs:
 
     design: Design
     variables: Sequence[Variable]
-    summed: Summed
+    summed: QueryResult
     view: View
     flags: Sequence[Array]
     zeros: bool
@@ -35,7 +35,7 @@ class EnginePairs:
     query: Query | None
 
     @classmethod
-    def of(cls, summed: Summed, query: Query) -> EnginePairs:
+    def of(cls, summed: QueryResult, query: Query) -> EnginePairs:
         plan = summed.plan
         flags = [np.ones(len(side), dtype=bool) for side in plan.design.sides]
         return cls(plan.design, plan.variables, summed, plan.views[0], flags, query.zeros, query)
@@ -118,7 +118,7 @@ class EnginePairs:
             flags.append(self.by_unit(k, [("mark",)])[0].sum(axis=0) + reach > 0)
         return flags
 
-    def by_unit(self, k: int, terms: Sequence[Term], power: int = 0) -> Array:
+    def by_unit(self, k: int, terms: Sequence[Summand], power: int = 0) -> Array:
         """Side k's sums under a power of the weights: (term, other side's arm, unit)."""
         *units, totals = self._totals(BY_UNIT[k], terms, power)
         side, other = self.design.sides[k], self.design.sides[1 - k]
@@ -126,7 +126,7 @@ class EnginePairs:
         sums[:, other.arm_of[units[1 - k]], units[k]] = totals
         return sums
 
-    def by_cell(self, terms: Sequence[Term], power: int = 0) -> Array:
+    def by_cell(self, terms: Sequence[Summand], power: int = 0) -> Array:
         """Each cell's sums: (buyer arm, seller arm, term)."""
         buyer, seller, totals = self._totals(BY_CELL, terms, power)
         sums = np.zeros((*self.design.shape, len(terms)))
@@ -193,12 +193,12 @@ class EnginePairs:
         return [side.weights / used[flags] for side, used, flags in sides]
 
     def _totals(
-        self, kinds: Kinds, terms: Sequence[Term], power: int
+        self, kinds: Kinds, terms: Sequence[Summand], power: int
     ) -> tuple[Array, Array, Array]:
         """A buyer and a seller of each pair of classes that has rows, and the terms' sums."""
-        tally = self.summed.tallies[self.view.by(kinds)]
-        units = [tally.first, tally.second]
-        totals = np.array([tally.sums[self.view.weighted(term, power)] for term in terms])
+        group_sums = self.summed.group_sums[self.view.by(kinds)]
+        units = [group_sums.first, group_sums.second]
+        totals = np.array([group_sums.sums[self.view.weighted(term, power)] for term in terms])
         for k, flags in enumerate(self.flags):
             if not flags.all():
                 member = np.full(len(flags), -1)

@@ -13,20 +13,20 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 
+from ..data import doubts
+from ..data.duplicates import labels_differ
+from ..data.experiment import describe, no_rows
+from ..data.groups import across_blocks
+from ..data.history import history_notes, nothing_matches, same_table
+from ..data.uses import Use
+from ..data.values import check_finite
 from ..design.cells import Design
 from ..design.sides import SIDES
-from ..pairs.engine_query import matched
-from ..pairs.engine_sums import Summed
-from ..pairs.frames import changed, flag, is_infinite
-from . import doubts
-from .duplicates import labels_differ
-from .engine import NOW, PAST, Events
-from .engine_units import Census
-from .experiment import describe, no_rows
-from .groups import across_blocks
-from .history import history_notes, nothing_matches, same_table
-from .uses import Use
-from .values import check_finite
+from .backend import changed, flag, is_infinite
+from .events import NOW, PAST, Events
+from .query import matched
+from .sums import QueryResult
+from .units import Census
 
 Key = tuple[Any, ...]
 
@@ -61,7 +61,7 @@ class Audit:
         aliases = {name: NOW + self.events.amounts[name] for name in self._baselines}
         return {name: nw.col(f"{alias}_min") for name, alias in aliases.items()}
 
-    def check(self, summed: Summed) -> None:
+    def check(self, summed: QueryResult) -> None:
         """Refuse bad data."""
         events, options, found = self.events, self.events.options, summed.counts
         scanned = self.census.rows is not None
@@ -86,14 +86,14 @@ class Audit:
                 raise nothing_matches(events.past.what) if stray else no_rows(events.past.what)
             self._check_period(PAST, found, events.past.what)
 
-    def check_history(self, summed: Summed) -> None:
+    def check_history(self, summed: QueryResult) -> None:
         """Refuse a history that is the experiment's own table."""
         if self.events.past is None or any(summed.counts["differs", k] for k in self.outcomes):
             return
         if any(summed.total(f"nonzero{k}") for k in self.outcomes):
             raise same_table(self.events.past.what)
 
-    def notes(self, summed: Summed, design: Design, remaining: int) -> list[str]:
+    def notes(self, summed: QueryResult, design: Design, remaining: int) -> list[str]:
         """Say how the rows became the `remaining` pairs of a design."""
         found, options, past = summed.counts, self.events.options, self.events.past
         rows, listed = found["rows", NOW], found["listed",]
@@ -103,7 +103,7 @@ class Audit:
             notes += history_notes(found["left out",], found.get(("lost",), 0), past.what)
         return notes
 
-    def warnings(self, summed: Summed) -> tuple[list[str], dict[int, list[str]]]:
+    def warnings(self, summed: QueryResult) -> tuple[list[str], dict[int, list[str]]]:
         """Those that concern every outcome, and those of each one."""
         uses, pairs = self.events.uses, summed.plan.design.pairs
         found = {use: self._doubts(use, summed) for use in uses.all}
@@ -133,7 +133,11 @@ class Audit:
         groups = [self._amounts_of(use) for use in events.uses.outcomes]
         names = [name for own in groups if len(own) > 1 for name in own]
         is_zero = events.options.absent == "zero"
-        return [name for name in names if is_zero and name not in events.options.vouched]
+        return [
+            name
+            for name in names
+            if is_zero and name not in events.options.declared_pair_covariates
+        ]
 
     def _amounts_of(self, use: Use) -> list[str]:
         return [name for name in use.columns if name in self.events.amounts]
@@ -239,7 +243,7 @@ class Audit:
         merged = found["rows", NOW] > found["listed",]
         return [name for name in self.events.wanted.pairs if merged and name not in self.fixed]
 
-    def _doubts(self, use: Use, summed: Summed) -> list[str]:
+    def _doubts(self, use: Use, summed: QueryResult) -> list[str]:
         found, uses = summed.counts, self.events.uses
         added, names, warnings = self._added(found), self._amounts_of(use), list[str]()
         is_outcome, some_absent = use in uses.outcomes, found["listed",] < self.design.pairs

@@ -12,7 +12,7 @@ import pandas as pd
 from ..data.groups import combined
 from ..data.values import check_spellings, encode, used_levels
 from ..design.cells import Design
-from ..design.lottery import Lottery
+from ..design.randomizer import Randomizer
 from ..design.scheme import Scheme
 from ..design.sides import GROUPINGS, SIDES, Grouping, Side, keyword_of
 from ..errors import DesignError, check_count, check_fraction, counted
@@ -45,10 +45,10 @@ def unassigned(ids: Sequence[pd.Index], labels: Labels) -> tuple[Design, list[Ar
     return design, [rows, columns]
 
 
-def lotteries(design: Design, fractions: Sequence[Any]) -> list[Lottery]:
+def randomizers(design: Design, fractions: Sequence[Any]) -> list[Randomizer]:
     """Plan to treat a fraction of each side, or of each of its strata."""
     return [
-        Lottery(side, Scheme(_counts(side, fraction)))
+        Randomizer(side, Scheme(_counts(side, fraction)))
         for side, fraction in zip(design.sides, fractions, strict=True)
     ]
 
@@ -62,14 +62,14 @@ def by_stratum(side: Side, given: Any) -> Any:
 def arm_sizes(units: Sequence[int], fractions: Sequence[float]) -> list[Array]:
     """Each side's numbers of treated and control units, under complete randomization."""
     design, _ = unassigned([pd.RangeIndex(count) for count in units], [{}, {}])
-    return [lottery.scheme.sizes for lottery in lotteries(design, fractions)]
+    return [randomizer.scheme.sizes for randomizer in randomizers(design, fractions)]
 
 
-def assignments(sides: Sequence[Lottery], seed: int | None) -> Iterator[list[Array]]:
+def assignments(sides: Sequence[Randomizer], seed: int | None) -> Iterator[list[Array]]:
     """Draw both sides' assignments without end."""
     stream = np.random.PCG64(checked_seed(seed))
     while True:
-        yield [lottery.scheme.draw(stream, lottery.strata) for lottery in sides]
+        yield [randomizer.scheme.draw(stream, randomizer.strata) for randomizer in sides]
 
 
 def checked_seed(seed: int | None) -> int | None:

@@ -21,9 +21,9 @@ from ..design.cells import Design, Subgroups
 from ..design.sides import SIDES
 from ..errors import DesignError, counted
 from ..linalg import Array
-from .engine_query import Query, classes
-from .frames import By, Tally, Term, changed, exact, flag, is_infinite
-from .sums import Variable, typical
+from ..pairs.sums import Variable, typical
+from .backend import GroupBy, GroupSums, Summand, changed, exact, flag, is_infinite
+from .query import Query, classes
 
 Kinds = tuple[str, str]
 BY_UNIT, BY_CELL = (("unit", "arm"), ("arm", "unit")), ("arm", "arm")
@@ -64,10 +64,10 @@ class View:
         """The column that holds a side's classes of some kind, or its "weight"."""
         return f"{SIDES[k]}_{kind}{self.suffix if self._splits(k) and kind != 'unit' else ''}"
 
-    def by(self, kinds: Kinds) -> By:
+    def by(self, kinds: Kinds) -> GroupBy:
         return self.name(0, kinds[0]), self.name(1, kinds[1])
 
-    def weighted(self, term: Term, power: int) -> Term:
+    def weighted(self, term: Summand, power: int) -> Summand:
         """A term times a power of the pair's weight."""
         return self.by(("weight", "weight")) * power + term if self.design.weighted else term
 
@@ -76,7 +76,7 @@ class View:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class SumsPlan:
     """What to sum. `references` has an entry for each pair variable."""
 
     design: Design
@@ -98,12 +98,12 @@ class Plan:
         return {k: typical(v.values) for k, v in enumerate(self.variables) if v.level != "pair"}
 
     @cached_property
-    def vector(self) -> list[Term]:
+    def vector(self) -> list[Summand]:
         marks = [("mark",), *(("mark", f"x{k}") for k in self.origins)] if self.marked else []
         return [*((f"d{k}",) for k in self.references), *marks]
 
     @property
-    def products(self) -> list[Term]:
+    def products(self) -> list[Summand]:
         """The upper triangle of the vector's outer product, row by row."""
         return [a + b for a, b in itertools.combinations_with_replacement(self.vector, 2)]
 
@@ -117,12 +117,12 @@ class Plan:
         """The variables that describe one side's units."""
         return [k for k in self.origins if self.variables[k].level == SIDES[side]]
 
-    def fold(self, side: int) -> list[Term]:
+    def fold(self, side: int) -> list[Summand]:
         """One side's sums of d, d x, d^2 and, for buyers, d^2 x, with the other side's x."""
         d, others = self.vector[0], [(), *((f"x{k}",) for k in self.covariates(1 - side))]
         return [*(d + x for x in others), *(d + d + x for x in (others[:1] if side else others))]
 
-    def requests(self, view: View) -> Iterator[tuple[Kinds, Sequence[Term], int]]:
+    def requests(self, view: View) -> Iterator[tuple[Kinds, Sequence[Summand], int]]:
         """Each group-by, with its terms and the power of the weights."""
         design = self.design
         for power in range(1 + design.weighted * (1 if design.clustered else 2)):
@@ -138,11 +138,11 @@ class Plan:
 
 
 @dataclass(frozen=True, eq=False)
-class Summed:
+class QueryResult:
     """A plan, and what the engine answered."""
 
-    plan: Plan
-    tallies: Mapping[By, Tally]
+    plan: SumsPlan
+    group_sums: Mapping[GroupBy, GroupSums]
     #: The total of each of the caller's counts.
     counts: Mapping[Any, int]
     #: Those of the caller's probes that vary, but have one value for each buyer or each seller.
@@ -150,7 +150,7 @@ class Summed:
 
     def total(self, *term: str, kinds: Kinds = BY_CELL) -> float:
         """A term's sum over all listed pairs."""
-        return float(self.tallies[self.plan.views[0].by(kinds)].sums[term].sum())
+        return float(self.group_sums[self.plan.views[0].by(kinds)].sums[term].sum())
 
     def check_values(self) -> None:
         """Refuse a variable that is not finite, or on whose total the two sides disagree."""
@@ -184,8 +184,8 @@ class Summed:
 
 
 def add_up(
-    query: Query, plan: Plan, counts: Mapping[Any, Any], probes: Mapping[str, Any]
-) -> Summed:
+    query: Query, plan: SumsPlan, counts: Mapping[Any, Any], probes: Mapping[str, Any]
+) -> QueryResult:
     """Run the main query. The `counts` and the `probes` may read any column of its frame."""
     wanted, by_unit = _requested(plan)
     usable, counts = nw.col("usable"), dict(counts)
@@ -206,19 +206,19 @@ def add_up(
         wanted[by] += itertools.chain(*moments.values())
     with query.engine.scan():
         frame = query.frame(plan.variables, plan.references, by_unit).with_columns(**columns)
-        tallies = query.tally(frame, wanted, crowded=not plan.design.plain)
-    totals = {key: int(tallies[cells].sums[f"count{j}",].sum()) for j, key in enumerate(counts)}
+        group_sums = query.group_sums(frame, wanted, crowded=not plan.design.plain)
+    totals = {key: int(group_sums[cells].sums[f"count{j}",].sum()) for j, key in enumerate(counts)}
     of_units = [
         name
         for name, terms in moments.items()
-        if any(_describes(k, tallies[by], terms) for k, by in enumerate(sides))
+        if any(_describes(k, group_sums[by], terms) for k, by in enumerate(sides))
     ]
-    return Summed(plan, tallies, totals, of_units)
+    return QueryResult(plan, group_sums, totals, of_units)
 
 
-def _requested(plan: Plan) -> tuple[dict[By, list[Term]], list[dict[str, Array]]]:
+def _requested(plan: SumsPlan) -> tuple[dict[GroupBy, list[Summand]], list[dict[str, Array]]]:
     """The terms of each group-by, and each side's columns that they read."""
-    wanted: dict[By, dict[Term, None]] = {}
+    wanted: dict[GroupBy, dict[Summand, None]] = {}
     by_unit: list[dict[str, Array]] = [{}, {}]
     for view in plan.views:
         for kinds, terms, power in plan.requests(view):
@@ -236,10 +236,10 @@ def _requested(plan: Plan) -> tuple[dict[By, list[Term]], list[dict[str, Array]]
     return {by: list(terms) for by, terms in wanted.items()}, by_unit
 
 
-def _describes(k: int, tally: Tally, moments: Sequence[Term]) -> bool:
+def _describes(k: int, group_sums: GroupSums, moments: Sequence[Summand]) -> bool:
     """Whether a value varies between side k's units, and not within any."""
-    unit = (tally.first, tally.second)[k]
-    count, total, squares = (np.bincount(unit, tally.sums[term]) for term in moments)
+    unit = (group_sums.first, group_sums.second)[k]
+    count, total, squares = (np.bincount(unit, group_sums.sums[term]) for term in moments)
     with np.errstate(all="ignore"):
         within = (count * squares - total**2 > _SUMMATION * total**2).any()
         between = count.sum() * squares.sum() > (1 + _SUMMATION) * total.sum() ** 2

@@ -19,9 +19,9 @@ from ..errors import DesignError
 from ..linalg import Array
 
 #: Some columns, to be multiplied and then summed.
-Term = tuple[str, ...]
+Summand = tuple[str, ...]
 #: Two columns of whole numbers from 0, which are grouped by as ``first * STRIDE + second``.
-By = tuple[str, str]
+GroupBy = tuple[str, str]
 STRIDE = 2**31
 
 #: Seconds before a progress bar appears, and between its updates.
@@ -29,15 +29,15 @@ _PATIENCE, _TICK = 2.0, 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Tally:
+class GroupSums:
     """The two numbers of each group that has rows, and each term's sums."""
 
     first: Array
     second: Array
-    sums: Mapping[Term, Array]
+    sums: Mapping[Summand, Array]
 
     @classmethod
-    def of(cls, key: Array, terms: Sequence[Term], sums: Any) -> Tally:
+    def of(cls, key: Array, terms: Sequence[Summand], sums: Any) -> GroupSums:
         order = np.argsort(key)
         first, second = np.divmod(key[order], STRIDE)
         return cls(first, second, {t: s[order] for t, s in zip(terms, sums, strict=True)})
@@ -77,9 +77,9 @@ class Engine:
         """Run a query, and bring its rows back."""
         return frame.collect(backend="pyarrow").to_native()
 
-    def tally(
-        self, frame: Any, wanted: Mapping[By, Sequence[Term]], most: int | None = None
-    ) -> dict[By, Tally]:
+    def group_sums(
+        self, frame: Any, wanted: Mapping[GroupBy, Sequence[Summand]], most: int | None = None
+    ) -> dict[GroupBy, GroupSums]:
         """Several group-bys from one reading of a frame. At `most` groups of each come back.
 
         Each row is copied once for each group-by, or more often if that has more terms than the
@@ -99,12 +99,19 @@ class Engine:
         query = stacked.group_by("layer", "key").agg(nw.col(*list(columns)[1:]).sum())
         table = self.fetch(query if most is None else query.head(most * len(layers)))
         layer, key = (table[name].to_numpy() for name in ("layer", "key"))
-        sums, found = [numbers(table[name]) for name in list(columns)[1:]], dict[By, Tally]()
+        sums, found = (
+            [numbers(table[name]) for name in list(columns)[1:]],
+            dict[GroupBy, GroupSums](),
+        )
         for k, (by, terms) in enumerate(layers):
             rows = layer == k
-            tally = Tally.of(key[rows], terms, [values[rows] for values in sums[: len(terms)]])
+            group_sums = GroupSums.of(
+                key[rows], terms, [values[rows] for values in sums[: len(terms)]]
+            )
             earlier = found[by].sums if by in found else {}
-            found[by] = Tally(tally.first, tally.second, {**earlier, **tally.sums})
+            found[by] = GroupSums(
+                group_sums.first, group_sums.second, {**earlier, **group_sums.sums}
+            )
         return found
 
     def layered(self, frame: Any, layers: int) -> Any:
@@ -141,11 +148,11 @@ def by_layer(values: Mapping[int, Any]) -> Any:
     return nw.coalesce(*cases) if cases[1:] else cases[0]
 
 
-def key_of(by: By) -> Any:
+def key_of(by: GroupBy) -> Any:
     return nw.col(by[0]).cast(nw.Int64) * nw.lit(STRIDE, nw.Int64) + nw.col(by[1])
 
 
-def product(term: Term) -> Any:
+def product(term: Summand) -> Any:
     return reduce(mul, (nw.col(name).cast(nw.Float64) for name in term))
 
 

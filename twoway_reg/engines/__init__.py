@@ -1,0 +1,1 @@
+"""Data that stay in DuckDB, Polars, Spark or Ibis."""
