@@ -22,8 +22,8 @@ from twoway_reg import (
 from twoway_reg.design.cells import Design
 from twoway_reg.pairs.noise import Anova
 from twoway_reg.pairs.surface import Surface
-from twoway_reg.planning import placebo
 from twoway_reg.planning.randomizers import randomizers, unassigned
+from twoway_reg.planning.sizing import placebo
 
 EFFECTS = ["total", "buyer_spillover", "seller_spillover", "interaction"]
 

@@ -19,7 +19,7 @@ from helpers import (
 from scipy import stats
 
 from twoway_reg import DesignError, InferenceWarning, assign, power
-from twoway_reg.planning import placebo, refits
+from twoway_reg.planning.sizing import placebo, refits
 
 
 @pytest.fixture(autouse=True)

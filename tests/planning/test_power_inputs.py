@@ -9,7 +9,7 @@ import pytest
 from helpers import caught, close
 
 from twoway_reg import DesignError, InferenceWarning, assign, power
-from twoway_reg.planning import placebo, refits
+from twoway_reg.planning.sizing import placebo, refits
 
 RNG = np.random.default_rng(0)
 BUYERS, SELLERS = pd.DataFrame({"buyer": range(62)}), pd.DataFrame({"seller": range(40)})

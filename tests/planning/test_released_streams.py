@@ -17,7 +17,7 @@ from twoway_reg import (
     power,
     simulate,
 )
-from twoway_reg.planning import placebo
+from twoway_reg.planning.sizing import placebo
 
 Y = (np.arange(20 * 15).reshape(20, 15) * 37 % 101) ** 2 / 1000
 

@@ -18,8 +18,8 @@ from twoway_reg import (
     marketplace_population,
     simulate,
 )
-from twoway_reg.planning import simulation
-from twoway_reg.planning.tally import Answer, Tally
+from twoway_reg.planning.simulation import table as simulation
+from twoway_reg.planning.simulation.figures import Answer, Tally
 
 JOINT = ["total", "buyer_spillover", "seller_spillover"]
 

@@ -1,11 +1,11 @@
 """Before the experiment: size it, assign it, and rehearse its analysis."""
 
 from .assignment import assign
-from .paper import gaussian_population, marketplace_population
-from .plot import plot_power
 from .population import Population
-from .simulation import simulate
-from .sizing import power
+from .simulation.paper import gaussian_population, marketplace_population
+from .simulation.table import simulate
+from .sizing.plot import plot_power
+from .sizing.table import power
 
 __all__ = [
     "Population",

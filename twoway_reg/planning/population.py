@@ -16,11 +16,11 @@ from ..design.cells import CELLS, EFFECT_WEIGHTS, EFFECTS, Design, four_effects
 from ..design.sides import SIDES
 from ..errors import DesignError, check_choice, check_fraction, counted
 from ..linalg import Array
-from . import theory
-from .history import write_out
-from .matrices import as_matrix, checked_covariates, potential_outcomes
+from .past import write_out
+from .potential_outcomes import theory
+from .potential_outcomes.experiments import Rehearsal, true_effects, unit_labels
+from .potential_outcomes.matrices import as_matrix, checked_covariates, potential_outcomes
 from .randomizers import Labels, arm_sizes, randomizers, unassigned
-from .rehearsal import Rehearsal, true_effects, unit_labels
 
 
 class Population:

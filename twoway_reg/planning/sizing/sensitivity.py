@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
-from ..covariance.guarded import wider
-from ..covariance.pooled import Components
-from ..covariance.refined import Arms, refined_variance
-from ..covariance.scores import critical_value
-from ..design.scheme import Scheme
-from ..linalg import ROUND_OFF, Array, ratio
+from ...covariance.guarded import wider
+from ...covariance.pooled import Components
+from ...covariance.refined import Arms, refined_variance
+from ...covariance.scores import critical_value
+from ...design.scheme import Scheme
+from ...linalg import ROUND_OFF, Array, ratio
 from .variation import CONTRASTS, Variation
 
 _LOG2_NODES = 12

@@ -9,17 +9,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..covariance.base import Estimator
-from ..covariance.guarded import Guarded
-from ..covariance.refined import Refined
-from ..design.randomizer import Randomizer
-from ..errors import DesignError
-from ..linalg import ROUND_OFF, Array
-from ..pairs.grid import Grid
-from ..pairs.sparse import SparsePairs
-from ..regression.fitting import FEW_NONZERO
+from ...covariance.base import Estimator
+from ...covariance.guarded import Guarded
+from ...covariance.refined import Refined
+from ...design.randomizer import Randomizer
+from ...errors import DesignError
+from ...linalg import ROUND_OFF, Array
+from ...pairs.grid import Grid
+from ...pairs.sparse import SparsePairs
+from ...regression.fitting import FEW_NONZERO
+from ..past import History
 from . import placebo, refits, sensitivity
-from .history import History
 from .sensitivity import Draws
 from .variation import Variation
 

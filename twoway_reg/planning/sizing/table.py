@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from ..covariance import make_estimator
-from ..design.cells import EFFECTS
-from ..design.randomizer import Randomizer
-from ..errors import DesignError, check_choice, check_fraction, examples, warn
+from ...covariance import make_estimator
+from ...design.cells import EFFECTS
+from ...design.randomizer import Randomizer
+from ...errors import DesignError, check_choice, check_fraction, examples, warn
+from ..past import History
+from ..randomizers import by_stratum, randomizers
 from . import refits, sensitivity
-from .history import History
 from .planner import Planner
-from .randomizers import by_stratum, randomizers
 
 FRACTIONS = ("buyer_fraction", "seller_fraction")
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ..design.cells import EFFECTS
-from ..errors import DesignError
-from ..reporting import canvas
-from .sizing import FRACTIONS
+from ...design.cells import EFFECTS
+from ...errors import DesignError
+from ...reporting import canvas
+from .table import FRACTIONS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

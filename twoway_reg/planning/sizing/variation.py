@@ -13,18 +13,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..design.cells import EFFECT_WEIGHTS
-from ..design.scheme import Scheme
-from ..design.sides import Side
-from ..errors import DesignError
-from ..linalg import VARIANCE_ROUND_OFF, Array
-from ..pairs.grid import Grid
-from ..pairs.noise import doubly_centred
-from ..pairs.sparse import SparsePairs
-from ..pairs.sums import CONSTANT, Sums
-from ..pairs.surface import membership, surfaces
-from ..regression.centring import Centred, anova
-from .history import History
+from ...design.cells import EFFECT_WEIGHTS
+from ...design.scheme import Scheme
+from ...design.sides import Side
+from ...errors import DesignError
+from ...linalg import VARIANCE_ROUND_OFF, Array
+from ...pairs.grid import Grid
+from ...pairs.noise import doubly_centred
+from ...pairs.sparse import SparsePairs
+from ...pairs.sums import CONSTANT, Sums
+from ...pairs.surface import membership, surfaces
+from ...regression.centring import Centred, anova
+from ..past import History
 
 #: Each effect's weights on the 2 x 2 cells.
 CONTRASTS = EFFECT_WEIGHTS.reshape(4, 2, 2)

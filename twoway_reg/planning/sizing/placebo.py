@@ -13,17 +13,17 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from ..covariance.pooled import Components, pooled_df
-from ..covariance.refined import Arms
-from ..covariance.scores import noise_of_means
-from ..design.cells import Design
-from ..design.randomizer import Randomizer
-from ..linalg import Array
-from ..pairs.grid import Grid
-from ..pairs.noise import Anova, doubly_centred
-from ..pairs.sparse import SparsePairs
-from ..pairs.surface import Surface
-from .history import History
+from ...covariance.pooled import Components, pooled_df
+from ...covariance.refined import Arms
+from ...covariance.scores import noise_of_means
+from ...design.cells import Design
+from ...design.randomizer import Randomizer
+from ...linalg import Array
+from ...pairs.grid import Grid
+from ...pairs.noise import Anova, doubly_centred
+from ...pairs.sparse import SparsePairs
+from ...pairs.surface import Surface
+from ..past import History
 from .sensitivity import Draws, margins
 from .variation import CONTRASTS
 

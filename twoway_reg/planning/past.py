@@ -18,7 +18,7 @@ from ..pairs.sums import Pairs
 from ..pipeline.reading import Dataset, read_unassigned
 from ..regression.fitting import FEW_NONZERO, Specification, fit_regression
 from ..regression.solved import Regression
-from .matrices import check_size
+from .potential_outcomes.matrices import check_size
 from .randomizers import Labels
 
 

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..design.cells import EFFECT_WEIGHTS, Design
-from ..design.randomizer import Randomizer
-from ..design.sides import GROUPINGS, SIDES, keyword_of
-from ..errors import DesignError, unknown
-from ..linalg import Array
-from ..pairs.grid import store_matrices
-from ..pairs.sums import Pairs, Variable
+from ...design.cells import EFFECT_WEIGHTS, Design
+from ...design.randomizer import Randomizer
+from ...design.sides import GROUPINGS, SIDES, keyword_of
+from ...errors import DesignError, unknown
+from ...linalg import Array
+from ...pairs.grid import store_matrices
+from ...pairs.sums import Pairs, Variable
+from ..randomizers import Labels, assignments
 from .matrices import SAMPLE_COLUMNS
-from .randomizers import Labels, assignments
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..data.matrix import two_dimensional
-from ..design.cells import CELLS
-from ..errors import DesignError, counted, examples
-from ..limits import check_memory
-from ..linalg import Array
+from ...data.matrix import two_dimensional
+from ...design.cells import CELLS
+from ...errors import DesignError, counted, examples
+from ...limits import check_memory
+from ...linalg import Array
 
 SAMPLE_COLUMNS = ("buyer", "seller", "wb", "ws", "y")
 

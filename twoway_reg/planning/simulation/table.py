@@ -11,22 +11,22 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from ..covariance import make_estimator
-from ..covariance.base import Estimator
-from ..design.cells import CELLS, EFFECTS
-from ..errors import DesignError, check_choice, check_count, check_fraction, warn
-from ..inference.doubts import design_doubts
-from ..inference.estimates import Inference
-from ..linalg import Array, square_roots
-from ..pairs.sums import Pairs
-from ..regression.fitting import Specification, fit_regression
-from ..regression.regressors import Layout, Regressor
-from ..regression.solved import Regression
-from . import theory
-from .population import Population, rehearsal
-from .refits import PATIENCE
-from .tally import Answer, Tally
-from .theory import Adjustment
+from ...covariance import make_estimator
+from ...covariance.base import Estimator
+from ...design.cells import CELLS, EFFECTS
+from ...errors import DesignError, check_choice, check_count, check_fraction, warn
+from ...inference.doubts import design_doubts
+from ...inference.estimates import Inference
+from ...linalg import Array, square_roots
+from ...pairs.sums import Pairs
+from ...regression.fitting import Specification, fit_regression
+from ...regression.regressors import Layout, Regressor
+from ...regression.solved import Regression
+from ..population import Population, rehearsal
+from ..potential_outcomes import theory
+from ..potential_outcomes.theory import Adjustment
+from ..progress import PATIENCE
+from .figures import Answer, Tally
 
 JOINT = "joint"
 

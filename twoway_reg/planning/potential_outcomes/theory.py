@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..covariance.cellwise import cell_variances, masoero_variance, sudijono_variance
-from ..covariance.optimized import family_variance, liu_variance
-from ..covariance.scores import bound
-from ..design.scheme import Scheme
-from ..errors import DesignError, check_choice
-from ..linalg import Array, independent, inverse
+from ...covariance.cellwise import cell_variances, masoero_variance, sudijono_variance
+from ...covariance.optimized import family_variance, liu_variance
+from ...covariance.scores import bound
+from ...design.scheme import Scheme
+from ...errors import DesignError, check_choice
+from ...linalg import Array, independent, inverse
 
 
 @dataclass(frozen=True)

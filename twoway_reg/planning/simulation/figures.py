@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from ..linalg import Array, ratio
+from ...linalg import Array, ratio
 
 _FIGURES = ("bias", "sd", "rmse", "coverage", "length", "power")
 

@@ -10,26 +10,25 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from ..covariance.base import Estimator
-from ..design.cells import CELLS, EFFECTS, Design
-from ..design.randomizer import Randomizer
-from ..errors import DesignError, warn
-from ..inference.estimates import Inference
-from ..linalg import Array
-from ..pairs.grid import Grid
-from ..pairs.sparse import PairList, SparsePairs, cell_key
-from ..pairs.sums import Pairs
-from ..regression.fitting import Specification, fit_regression
-from ..regression.regressors import Layout
-from .randomizers import assignments
+from ...covariance.base import Estimator
+from ...design.cells import CELLS, EFFECTS, Design
+from ...design.randomizer import Randomizer
+from ...errors import DesignError, warn
+from ...inference.estimates import Inference
+from ...linalg import Array
+from ...pairs.grid import Grid
+from ...pairs.sparse import PairList, SparsePairs, cell_key
+from ...pairs.sums import Pairs
+from ...regression.fitting import Specification, fit_regression
+from ...regression.regressors import Layout
+from ..progress import PATIENCE
+from ..randomizers import assignments
 from .sensitivity import Draws
 
 DRAWS = 1500
 #: The most stored pairs that are refitted, with each unit counting as several.
 BUDGET = 300_000
 UNIT_COST = 10
-#: Seconds before a progress bar appears.
-PATIENCE = 3.0
 #: If this many first draws have no answer, the rest are not tried.
 _HOPELESS = 50
 

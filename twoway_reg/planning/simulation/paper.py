@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..design.cells import CELLS
-from ..errors import check_count
-from ..linalg import Array
-from .matrices import check_size
-from .population import Population
-from .randomizers import arm_sizes, checked_seed
+from ...design.cells import CELLS
+from ...errors import check_count
+from ...linalg import Array
+from ..population import Population
+from ..potential_outcomes.matrices import check_size
+from ..randomizers import arm_sizes, checked_seed
 
 # The Gaussian design, with a row per cell in the order 11, 10, 01, 00.
 _MEANS = np.array([4.0, 1.0, 1.0, 0.0])

@@ -11,7 +11,7 @@ from scipy import stats
 
 from twoway_reg import DesignError, Population, assign, gaussian_population, simulate
 from twoway_reg.design.scheme import Scheme
-from twoway_reg.planning import rehearsal
+from twoway_reg.planning.potential_outcomes import experiments
 
 BUYERS = pd.DataFrame(
     {
@@ -108,7 +108,7 @@ def test_estimates_are_unbiased_over_every_assignment(monkeypatch, shape, design
     def every(sides, seed):
         return itertools.product(*(side.scheme.every(side.strata) for side in sides))
 
-    monkeypatch.setattr(rehearsal, "assignments", every)
+    monkeypatch.setattr(experiments, "assignments", every)
     y = np.random.default_rng(0).exponential(size=(4, *shape))
     effects = ["total", "interaction"]
     table = simulate(Population(y), cov_type=cov_type or "optimized", effects=effects, **design)

@@ -1,0 +1,1 @@
+"""The work behind `Population`, on its matrices of potential outcomes."""

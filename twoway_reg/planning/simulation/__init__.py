@@ -1,0 +1,1 @@
+"""Repeat an experiment on a known population: `simulate`."""

@@ -1,0 +1,1 @@
+"""Size an experiment from past data: `power` and `plot_power`."""
