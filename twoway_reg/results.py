@@ -15,7 +15,6 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 
 from . import storage
 from .compat import hypotheses, prediction, refusals
-from .covariance import arguments_of
 from .covariance.custom import VarianceEstimator
 from .errors import DesignError, UnavailableError, check_keywords, warn
 from .inference import diagnostics, subgroups
@@ -363,7 +362,7 @@ class TwoSidedOLSResults(OLSResults):
 
     @property
     def cov_kwds(self) -> dict[str, Any]:
-        return arguments_of(self._inference.estimator)[1]
+        return self._inference.estimator.arguments().cov_kwds
 
     @property
     def use_t(self) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,7 +15,7 @@ from .optimized import Family, Liu, Optimized
 from .refined import Refined
 from .twoway import TwoWay
 
-ESTIMATORS: dict[str, Any] = {
+ESTIMATORS: dict[str, type[Estimator]] = {
     cls.name: cls
     for cls in (TwoWay, Optimized, Refined, Family, Liu, Sudijono, Masoero, Guarded, BetweenBlocks)
 }
@@ -36,13 +35,6 @@ def make_estimator(cov_type: Any, cov_kwds: Mapping[str, Any] | None = None) -> 
     if not isinstance(cov_kwds, Mapping | None):
         raise DesignError(f"cov_kwds must be a dict, not {cov_kwds!r}.")
     cls = ESTIMATORS[cov_type]
-    choices = [field.name for field in dataclasses.fields(cls)]
+    choices = list(cls.default_keywords())
     check_keywords(f"cov_kwds key for {cov_type!r}:", cov_kwds or {}, choices)
     return cls(**(cov_kwds or {}))
-
-
-def arguments_of(estimator: Any) -> tuple[str | VarianceEstimator, dict[str, Any]]:
-    """The ``cov_type`` and ``cov_kwds`` that remake an estimator."""
-    if isinstance(estimator, Custom):
-        return estimator.own, {}
-    return estimator.name, dataclasses.asdict(estimator)

@@ -14,6 +14,7 @@ from ..linalg import Array
 from ..pairs.noise import ClusterWeights
 from ..regression.solved import Regression
 from .base import Estimator, Variance
+from .subgroups import SubgroupComparison
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class BetweenBlocks(Estimator):
     use_t = True
     small_sample = True
     within_strata = False
+    needs_second_pass = False
+    thread_safe = True
 
     def check(self, regression: Regression) -> None:
         if len(regression.design.buyers.block_sizes) < 2:
@@ -58,6 +61,18 @@ class BetweenBlocks(Estimator):
 
     def covariance(self, regression: Regression, rows: Array) -> Variance:
         return _hotelling(regression, super().covariance(regression, rows).value)
+
+    def difference_covariance(self, comparison: SubgroupComparison) -> Variance:
+        """Line up the levels' scores by block. A level has 0 in a block where it has no units."""
+        block_of = comparison.whole.design.buyers.block_of
+        lined_up = np.zeros((len(comparison.levels), block_of.max() + 1))
+        for k, level in enumerate(comparison.levels):
+            buyer_flags = level.part.flags[0]
+            blocks = np.unique(block_of[buyer_flags])
+            lined_up[k, blocks] = block_scores(level.regression, level.row)[0]
+        scores = comparison.differences @ lined_up
+        df = min(blocks_df(level.regression) for level in comparison.levels)
+        return Variance(scores @ scores.T, df)
 
 
 def between_blocks(buyers: ClusterWeights, scores: Array, mass: Array) -> Array:

@@ -39,6 +39,8 @@ def _estimated_cells(regression: Regression) -> Array:
 
 
 class _Cellwise(Estimator):
+    needs_second_pass = False
+    thread_safe = True
     combine: ClassVar[Callable[[Array, Array], float]]
 
     def check(self, regression: Regression) -> None:

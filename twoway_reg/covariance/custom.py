@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import DesignError
 from ..linalg import Array
 from ..regression.solved import Regression
-from .base import Estimator, Variance, require_plain
+from .base import Estimator, EstimatorArguments, Variance, require_plain
 from .scores import additive_sandwich, covariance_of, group_variances, pair_noise
 
 
@@ -111,6 +111,9 @@ class Custom(Estimator):
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", self.own.name)
         object.__setattr__(self, "use_t", self.own.use_t)
+
+    def arguments(self) -> EstimatorArguments:
+        return EstimatorArguments(self.own, {})
 
     def check(self, regression: Regression) -> None:
         require_plain(self.name, regression)

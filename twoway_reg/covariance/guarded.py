@@ -13,6 +13,7 @@ from .base import Variance
 from .pooled import pooled_covariance, pooled_df, pooled_variances
 from .refined import SLOPES_NOTE, Refined, refined_inputs, refined_variance
 from .scores import critical_value
+from .subgroups import SubgroupComparison
 
 #: The two intervals are compared at this level, so that a standard error is the same at any.
 LEVEL = 0.05
@@ -38,6 +39,10 @@ class Guarded(Refined):
 
     name = "guarded"
     trusts_each_arm = False
+    needs_second_pass = False
+    thread_safe = True
+    planned_by_formula = True
+    pools_cells = True
 
     def describe(self) -> str:
         return (
@@ -55,6 +60,20 @@ class Guarded(Refined):
     def cell_covariance(self, regression: Regression, rows: Array) -> Variance:
         refined = super().cell_covariance(regression, rows)
         return raised_to(refined, pooled_covariance(regression, rows), pooled_df(regression.anova))
+
+    def difference_covariance(self, comparison: SubgroupComparison) -> Variance:
+        """Widen the refined matrix by what pooling the cells adds to each level's variance."""
+        refined = super().difference_covariance(comparison)
+        added = []
+        df = 0
+        for level in comparison.levels:
+            pooled_variance = pooled_variances(level.regression, level.row)[0]
+            refined_variances, _ = refined_variance(*refined_inputs(level.regression, level.row))
+            added.append(pooled_variance - refined_variances[0])
+            df += pooled_df(level.regression.anova)
+        differences = comparison.differences
+        pooled = refined.value + (differences * np.maximum(added, 0.0)) @ differences.T
+        return raised_to(refined, pooled, df)
 
 
 def _hotelling(k: int, df: float) -> float:

@@ -43,9 +43,14 @@ class Optimized(Estimator):
 
     score: bool = False
     name = "optimized"
+    thread_safe = True
 
     def __post_init__(self) -> None:
         check_choice("value of score", self.score, (True, False))
+
+    @property
+    def needs_second_pass(self) -> bool:  # type: ignore[override]
+        return self.score
 
     def check(self, regression: Regression) -> None:
         super().check(regression)
@@ -88,6 +93,8 @@ class Family(_TwoArms):
     t_buyer: float = 1.0
     t_seller: float = 1.0
     name = "family"
+    needs_second_pass = False
+    thread_safe = True
 
     def __post_init__(self) -> None:
         for t in (self.t_buyer, self.t_seller):
@@ -114,6 +121,8 @@ class Liu(_TwoArms):
     """The paper's version of Liu, Shaikh and Toulis (2025), for the spillovers only."""
 
     name = "liu"
+    needs_second_pass = False
+    thread_safe = True
 
     def describe(self) -> str:
         return (

@@ -17,6 +17,7 @@ from ..regression.solved import Regression
 from .base import Estimator, Variance
 from .leverage import corrected_sides
 from .scores import bound, noise_matrix, pair_noise
+from .subgroups import SubgroupComparison
 
 SLOPES_NOTE = "Slopes use the two-way sandwich without its intersection term."
 
@@ -97,6 +98,9 @@ class Refined(Estimator):
     name = "refined"
     use_t = True
     small_sample = True
+    needs_second_pass = False
+    thread_safe = True
+    planned_by_formula = True
 
     def check(self, regression: Regression) -> None:
         super().check(regression)
@@ -122,6 +126,46 @@ class Refined(Estimator):
             np.concatenate(groups),
             np.concatenate([side.dfs.ravel() for side in sides]),
         )
+
+    def difference_covariance(self, comparison: SubgroupComparison) -> Variance:
+        """Treat the levels' own units as independent, and the other side's units as shared.
+
+        A cluster with units at several levels is shared too, and so is its pair noise. The levels'
+        sums do not show how much of that noise cancels in their differences, so it is left counted
+        twice.
+        """
+        splits_a_cluster = comparison.splits_a_cluster
+        side_matrices = []
+        groups = []
+        dfs = []
+        for axis in (0, 1):
+            corrected = [corrected_sides(level.regression)[axis] for level in comparison.levels]
+            by_level = [
+                side.scores(level.row)
+                for side, level in zip(corrected, comparison.levels, strict=True)
+            ]
+            scores = comparison.difference_scores(axis, by_level)
+            side_matrices.append(scores @ scores.T)
+
+            if splits_a_cluster or axis != comparison.subgroups.side:
+                # The levels share this side's clusters, so the groups are the whole experiment's.
+                scheme = comparison.whole.design.sides[axis].scheme
+                groups.append(group_covariances(scheme, scores))
+                dfs.append(scheme.counts.ravel() - 1.0)
+            else:
+                # Each level has groups of its own, which enter only that level's differences.
+                for k, side in enumerate(corrected):
+                    variances = side.sums.side.scheme.totals(by_level[k][0] ** 2).ravel()
+                    signs = comparison.differences[:, k]
+                    groups.append(variances[:, None, None] * np.outer(signs, signs))
+                    dfs.append(side.dfs.ravel())
+
+        level_noise = np.zeros(len(comparison.levels))
+        if not splits_a_cluster:
+            for k, level in enumerate(comparison.levels):
+                level_noise[k] = noise_matrix(level.regression, level.cell_weights).item()
+        noise = (comparison.differences * level_noise) @ comparison.differences.T
+        return refined_covariance(side_matrices, noise, np.concatenate(groups), np.concatenate(dfs))
 
 
 def refined_inputs(regression: Regression, rows: Array) -> tuple[list[Arms], Array]:

@@ -36,6 +36,7 @@ class TwoWay(Estimator):
     intersection: bool = True
     use_correction: bool = False
     name = "twoway"
+    thread_safe = True
 
     def __post_init__(self) -> None:
         check_choice("value of intersection", self.intersection, (True, False))

@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ..design.cells import Subgroups
-from ..errors import DesignError, check_choice
+from ..errors import DesignError, NoAnswer, check_choice
 from ..formula.recipe import Recipe
 from ..inference.doubts import WarnedTable, doubt_messages
 from ..inference.effects import Scale
 from ..inference.estimates import Inference
-from ..inference.subgroups import Level, Split, effects_by, find
+from ..inference.subgroups import SubgroupFit, SubgroupFits, effects_by, find
 from ..pairs.sums import Pairs
 from ..regression.fitting import Specification, fit_regression
 from ..regression.solved import Regression
@@ -29,7 +29,7 @@ class Analysis:
     notes: tuple[str, ...]
     #: Doubts about the data. The regression has its own.
     warnings: tuple[str, ...]
-    splits: Mapping[str, Split] = field(default_factory=dict)
+    splits: Mapping[str, SubgroupFits] = field(default_factory=dict)
 
     @property
     def outcome(self) -> str:
@@ -81,22 +81,22 @@ def analyse(formula: str, reading: Dataset, decompose: bool) -> Analysis:
 
 def fit_levels(
     pairs: Pairs, subgroups: Subgroups, specifications: Sequence[Specification], second_pass: bool
-) -> list[Split]:
+) -> list[SubgroupFits]:
     """Fit each specification on each level's units alone, and let go of their pairs."""
-    found: list[list[Level | str]] = [[] for _ in specifications]
+    found: list[list[SubgroupFit | NoAnswer]] = [[] for _ in specifications]
     for level in range(len(subgroups.grouping.labels)):
         try:
             own, part = pairs.part(subgroups, level)
         except DesignError as error:
             for levels in found:
-                levels.append(str(error))
+                levels.append(NoAnswer(str(error)))
             continue
         for levels, specification in zip(found, specifications, strict=True):
             try:
                 regression = fit_regression(own, specification)
             except DesignError as error:
-                levels.append(str(error))
+                levels.append(NoAnswer(str(error)))
             else:
                 regression.release_pairs(second_pass)
-                levels.append(Level(part, regression))
-    return [Split(subgroups, levels) for levels in found]
+                levels.append(SubgroupFit(part, regression))
+    return [SubgroupFits(subgroups, levels) for levels in found]

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..covariance import Custom, TwoWay
 from ..covariance.base import Estimator
 from ..design.cells import Design
 from ..errors import DesignError
@@ -161,8 +160,8 @@ def fit_card(
         reading.specification(own[0], own[1] if len(own) > 1 else None, decompose)
         for own in places.values()
     ]
-    # A scorecard tests no slopes, so only these estimators need a second pass.
-    second_pass = isinstance(estimator, TwoWay | Custom)
+    # A scorecard tests no slopes, so only some estimators need a second pass.
+    second_pass = estimator.needs_second_pass
     splits = {
         column: fit_levels(reading.pairs, subgroups, specifications, second_pass)
         for column, subgroups in reading.subgroups.items()
@@ -191,7 +190,7 @@ def fit_card(
         return Fitted(analysis, inference)
 
     # Neither an engine's connection nor a user's estimator need be safe to share between threads.
-    alone = reading.rows is None or isinstance(estimator, Custom)
+    alone = reading.rows is None or not estimator.thread_safe
     units = 0 if alone else sum(map(len, reading.pairs.design.sides))
     found = in_parallel(fit_metric, range(len(places)), _PER_UNIT * units, most=_AT_ONCE)
     fits = dict(zip(places, found, strict=True))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..covariance import arguments_of
 from ..design.cells import EFFECTS
 from ..design.sides import Side
 from ..errors import counted
@@ -86,8 +85,7 @@ def varying_slopes(regression: Regression) -> list[str]:
 def variance(inference: Inference) -> str:
     """The estimator's name, with the keywords that the user changed."""
     estimator = inference.estimator
-    keywords = arguments_of(estimator)[1]
-    changed = [f"{k}={v}" for k, v in keywords.items() if v != getattr(type(estimator), k)]
+    changed = [f"{name}={value}" for name, value in estimator.changed_keywords().items()]
     return ", ".join([estimator.name, *changed])
 
 

@@ -11,7 +11,7 @@ import pickle
 from pathlib import Path
 from typing import Any
 
-from ..covariance import arguments_of, make_estimator
+from ..covariance import make_estimator
 from ..design.cells import Design
 from ..errors import DesignError, plain
 from ..inference.estimates import Inference
@@ -50,7 +50,7 @@ def pack(analysis: Analysis) -> State:
 
 def pack_fit(inference: Inference) -> State:
     """The arguments of ``fit``."""
-    cov_type, cov_kwds = arguments_of(inference.estimator)
+    cov_type, cov_kwds = inference.estimator.arguments()
     cov_kwds = {key: plain(value) for key, value in cov_kwds.items()}
     return {"cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": plain(inference.use_t)}
 

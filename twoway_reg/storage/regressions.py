@@ -10,7 +10,8 @@ import numpy as np
 
 from ..design.cells import Design, Subgroups
 from ..design.sides import Grouping, Side
-from ..inference.subgroups import Level, Split
+from ..errors import NoAnswer
+from ..inference.subgroups import SubgroupFit, SubgroupFits
 from ..pairs.sums import Column, Sums
 from ..regression.regressors import Layout, Regressor
 from ..regression.solution import LeastSquares, RatioOfMeans
@@ -83,7 +84,7 @@ def unpack_regression(design: Design, state: State) -> Regression:
     return Regression(fit, counts, residuals, scores, warnings)
 
 
-def pack_splits(splits: Mapping[str, Split]) -> State:
+def pack_splits(splits: Mapping[str, SubgroupFits]) -> State:
     return {
         column: {
             "side": split.subgroups.side,
@@ -94,9 +95,9 @@ def pack_splits(splits: Mapping[str, Split]) -> State:
     }
 
 
-def unpack_splits(design: Design, state: State) -> dict[str, Split]:
+def unpack_splits(design: Design, state: State) -> dict[str, SubgroupFits]:
     return {
-        column: Split(
+        column: SubgroupFits(
             Subgroups(split["side"], _unpack_grouping(split["grouping"])),
             [_unpack_level(design, level) for level in split["levels"]],
         )
@@ -104,18 +105,18 @@ def unpack_splits(design: Design, state: State) -> dict[str, Split]:
     }
 
 
-def _pack_level(level: Level | str) -> State | str:
-    if isinstance(level, str):
-        return level
+def _pack_level(level: SubgroupFit | NoAnswer) -> State | str:
+    if isinstance(level, NoAnswer):
+        return level.reason
     flags = [pack_array(flags) for flags in level.part.flags]
     return {"flags": flags, "regression": pack_regression(level.regression)}
 
 
-def _unpack_level(design: Design, packed: State | str) -> Level | str:
+def _unpack_level(design: Design, packed: State | str) -> SubgroupFit | NoAnswer:
     if isinstance(packed, str):
-        return packed
+        return NoAnswer(packed)
     part = design.take(*map(unpack_array, packed["flags"]))
-    return Level(part, unpack_regression(part.design, packed["regression"]))
+    return SubgroupFit(part, unpack_regression(part.design, packed["regression"]))
 
 
 def _pack_grouping(grouping: Grouping) -> list[Any]:

@@ -10,8 +10,6 @@ import numpy as np
 from scipy import sparse
 
 from ...covariance.base import Estimator
-from ...covariance.guarded import Guarded
-from ...covariance.refined import Refined
 from ...design.randomizer import Randomizer
 from ...errors import DesignError
 from ...linalg import ROUND_OFF, Array
@@ -65,12 +63,12 @@ class Planner:
 
     @classmethod
     def of(cls, past: History, estimator: Estimator, alpha: float) -> Planner:
-        variation, refined = Variation(past), isinstance(estimator, Refined)
+        variation = Variation(past)
         variation.check()
-        if refined and past.pairs.design.plain and not past.adjusted:
+        if estimator.planned_by_formula and past.pairs.design.plain and not past.adjusted:
             return cls(variation, estimator, alpha, placebo.active_outcomes(past), None)
         pairs = refits.affordable(past.pairs)
-        if pairs is None and not refined:
+        if pairs is None and not estimator.planned_by_formula:
             raise DesignError(
                 f"power plans for cov_type={estimator.name!r} by refitting the history, which must "
                 f"be in memory and have at most about {refits.BUDGET:,} rows. Use "
@@ -84,7 +82,8 @@ class Planner:
 
     def plan(self, sides: Sequence[Randomizer]) -> tuple[Array, Draws]:
         """The effects' standard errors, and draws of their errors and intervals."""
-        schemes, guarded = [side.scheme for side in sides], isinstance(self.estimator, Guarded)
+        schemes = [side.scheme for side in sides]
+        guarded = self.estimator.pools_cells
         if self.estimator.within_strata and min(scheme.counts.min() for scheme in schemes) < 2:
             raise DesignError(
                 f"An arm of some block would have one unit, and cov_type={self.estimator.name!r} "
