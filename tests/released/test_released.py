@@ -1,0 +1,94 @@
+"""This checkout does what the releases did. A failure here is a broken promise: see README.md."""
+
+import gzip
+import pickle
+from functools import cache, partial
+
+import pytest
+import released_calls as calls
+from released_records import FOLDER, assert_as_recorded, observe, read
+
+import twoway_reg
+
+RELEASE = "0.2.0"
+MONTE_CARLO_COLUMNS = ("mde", "relative_mde", "power")
+#: Release 0.2.0 could not use these pickles either.
+BROKEN = {
+    ("0.1.0", "summary"): "its tables lack the attribute _centred",
+    ("0.1.0", "summary2"): "its tables lack the attribute _centred",
+    ("0.1.0", "prediction"): "it names twoway_reg.prediction and twoway_reg.inference.Estimates",
+}
+
+
+def pickles():
+    cases = []
+    for release, saved in calls.SAVED.items():
+        for name in saved:
+            marks = []
+            if (release, name) in BROKEN:
+                marks.append(pytest.mark.xfail(reason=BROKEN[release, name]))
+            cases.append(pytest.param(release, name, marks=marks))
+    return cases
+
+
+@pytest.mark.parametrize(("release", "name"), pickles())
+def test_a_released_pickle_opens_and_works(release, name):
+    loaded = pickle.loads(gzip.decompress((FOLDER / release / f"{name}.pickle.gz").read_bytes()))
+    seen = observe(partial(calls.SAVED[release][name].use, loaded))
+    recorded = read(release, "loaded")[name]
+    assert_as_recorded(seen["result"], recorded["result"])
+    if release == RELEASE:
+        assert seen["warnings"] == recorded["warnings"]
+
+
+@pytest.mark.parametrize("name", calls.SAVED[RELEASE])
+def test_a_new_object_shows_what_the_released_one_did(name):
+    seen = observe(calls.SAVED[RELEASE][name].fresh)
+    assert_as_recorded(seen["result"], read(RELEASE, "loaded")[name]["result"])
+
+
+@pytest.mark.parametrize("name", calls.FIGURES)
+def test_figures(name):
+    assert_as_recorded(observe(calls.FIGURES[name]), read(RELEASE, "figures")[name])
+
+
+@pytest.mark.parametrize("name", calls.DRAWS)
+def test_seeded_draws(name):
+    assert_as_recorded(observe(calls.DRAWS[name]), read(RELEASE, "draws")[name])
+
+
+@cache
+def planned(name):
+    return observe(calls.PLANS[name])
+
+
+@pytest.mark.parametrize("name", calls.PLANS)
+def test_the_exact_figures_of_a_plan(name):
+    recorded = read(RELEASE, "plans")[name]["result"]
+    exact = {key: value for key, value in recorded.items() if key not in MONTE_CARLO_COLUMNS}
+    assert_as_recorded(planned(name)["result"], exact)
+
+
+@pytest.mark.parametrize("name", calls.PLANS)
+def test_the_monte_carlo_figures_of_a_plan_have_not_moved(name):
+    """Unlike the rest, these may move within their error if a release draws its placebos anew."""
+    assert_as_recorded(planned(name), read(RELEASE, "plans")[name])
+
+
+def test_no_public_name_is_removed():
+    assert set(read(RELEASE, "interface")["names"]) <= set(twoway_reg.__all__)
+
+
+def test_no_parameter_is_removed_or_reordered():
+    """A new parameter needs a default, and must not displace one that is passed by position."""
+    for name, recorded in read(RELEASE, "interface")["signatures"].items():
+        public = twoway_reg
+        for part in name.split("."):
+            public = getattr(public, part)
+        current = calls.parameters_of(public)
+        assert [parameter for parameter in current if parameter in recorded] == recorded, name
+        for place, (parameter, kind, default) in enumerate(current):
+            if [parameter, kind, default] not in recorded:
+                assert default is not None or kind.startswith("VAR_"), (name, parameter)
+            elif kind.startswith("POSITIONAL"):
+                assert recorded[place] == current[place], (name, parameter)
