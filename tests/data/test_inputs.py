@@ -143,7 +143,7 @@ ERRORS = [
     (lambda d: at("wb", "Treated ", 24)(SAME["named arms"](d)), "'Treated', 'Treated '"),
     (lambda d: at("wb", "1", 24)(d), "spellings"),
     (lambda d: at("wb", "n/a", 48)(d), "'n/a'.*missing assignment"),
-    (lambda d: at("buyer", "u0 ")(SAME["text ids"](d)), "'u0 ', 'u0'"),
+    (lambda d: at("buyer", "u0 ")(SAME["text ids"](d)), "'u0', 'u0 '"),
     (lambda d: at("buyer", "0")(d), "spellings"),
     (ids(lambda c: c * 4096.0 + 2**60), "rounded"),
     (at("y", "n/a"), "y.*'n/a'"),

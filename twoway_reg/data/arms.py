@@ -12,6 +12,7 @@ from ..limits import MAX_ARMS
 from ..linalg import Array
 from .ids import UnitLookup, encode_all
 from .options import Options
+from .ordering import label_order, smallest_examples, smallest_first
 from .values import check_spellings, folded, used_levels
 
 _CONTROLS = ("0", "-0", "false", "control")
@@ -32,18 +33,23 @@ def read_arms(k: int, known: UnitLookup, options: Options) -> tuple[Array, pd.In
     ordered = known.is_categorical(treatment)
     level, levels = used_levels(codes[used], labels, ordered)
     _check_levels(side, treatment, levels)
-    control = _control(treatment, levels.tolist(), options.controls[k])
-    for j, label in enumerate(levels.tolist()):
-        if j != control and folded(label) in _NOT_A_LABEL:
-            raise DesignError(
-                f"The column {treatment!r} has the value {plain(label)!r} for "
-                f"{counted(int((level == j).sum()), side)}, which looks like a missing "
-                "assignment. Fill it in, remove those units, or rename the arm."
-            )
+    control = _control(treatment, levels, options.controls[k])
+    nulls = [
+        j
+        for j, label in enumerate(levels.tolist())
+        if j != control and folded(label) in _NOT_A_LABEL
+    ]
+    if nulls:
+        j = nulls[label_order(levels[nulls])[0]]
+        raise DesignError(
+            f"The column {treatment!r} has the value {plain(levels[j])!r} for "
+            f"{counted(int((level == j).sum()), side)}, which looks like a missing "
+            "assignment. Fill it in, remove those units, or rename the arm."
+        )
     if known.roster is not None and not used.all():
         raise DesignError(
-            f"The {side}s {examples(known.ids[~used])} have no row in data, so their assignment is "
-            f"unknown. Add the column {treatment!r} to {known.roster.what}."
+            f"The {side}s {smallest_examples(known.ids[~used])} have no row in data, so their "
+            f"assignment is unknown. Add the column {treatment!r} to {known.roster.what}."
         )
     order = [j for j in reversed(range(len(levels))) if j != control] + [control]
     arm = np.full(len(known.ids), -1)
@@ -75,7 +81,7 @@ def _assignments(known: UnitLookup, treatment: str) -> tuple[Array, pd.Index]:
             "again in each market, name the markets with blocks=."
         )
     else:
-        advice = f"Correct the rows of {examples(known.ids[mixed])}."
+        advice = f"Correct the rows of {smallest_examples(known.ids[mixed])}."
     raise DesignError(f"Each {side} must have one assignment, but {varies}. {advice}")
 
 
@@ -93,23 +99,24 @@ def _check_levels(side: str, treatment: str, levels: pd.Index) -> None:
         )
 
 
-def _control(treatment: str, levels: list[Any], control: Any) -> int:
+def _control(treatment: str, labels: pd.Index, control: Any) -> int:
+    levels = labels.tolist()
     if control is not None:
         if control is pd.NA or control not in levels:
-            alike = [label for label in levels if folded(label) == folded(control)]
+            alike = [label for label in smallest_first(labels) if folded(label) == folded(control)]
             advice = "For a label on each side, pass control=(buyers', sellers')."
             if alike:
                 advice = f"Pass control={plain(alike[0])!r}, with that type and spelling."
             raise DesignError(
                 f"control={plain(control)!r} is not a value of {treatment!r}, which has "
-                f"{examples(levels, 10)}. {advice}"
+                f"{smallest_examples(labels, 10)}. {advice}"
             )
         return levels.index(control)
     found = [j for j, label in enumerate(levels) if folded(label) in _CONTROLS]
     if len(found) != 1:
         raise DesignError(
             f"It is not clear which value of {treatment!r} is the control: "
-            f"{examples(levels, 10)}. Name it with control=, or give one label for each side, as "
-            "in control=(buyers', sellers')."
+            f"{smallest_examples(labels, 10)}. Name it with control=, or give one label for each "
+            "side, as in control=(buyers', sellers')."
         )
     return found[0]

@@ -14,6 +14,7 @@ from ..errors import DesignError, counted, examples, plain, unknown
 from ..linalg import Array
 from .ids import UnitLookup, combinations, look_up_units, per_unit
 from .options import Options
+from .ordering import smallest_examples
 from .tables import Table
 from .values import check_spellings, encode, used_levels
 
@@ -175,8 +176,9 @@ def _design_column(kind: str, name: str, known: UnitLookup, rows: Array) -> tupl
     if codes is None:
         raise _in_two(kind, name, known)
     if (codes[rows] < 0).any():
+        unseen = known.ids[rows[codes[rows] < 0]]
         raise DesignError(
-            f"The {side}s {examples(known.ids[rows[codes[rows] < 0]])} have no row in data, so "
+            f"The {side}s {smallest_examples(unseen)} have no row in data, so "
             f"their {noun} is unknown. Add the column {name!r} to the roster {side}s=."
         )
     codes, labels = used_levels(codes[rows], labels, ordered=False)

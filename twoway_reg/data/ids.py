@@ -13,6 +13,7 @@ from ..design.cells import Design
 from ..errors import DesignError, counted, examples, plain
 from ..linalg import Array
 from .options import Options
+from .ordering import smallest_examples, smallest_first, smallest_row
 from .tables import Table
 from .values import encode, is_missing, is_numeric, match_labels, tidy
 
@@ -65,10 +66,16 @@ class UnitLookup:
         last = np.zeros(len(self.ids), dtype=np.intp)
         last[self.unit] = codes
         mixed = pd.unique(self.unit[last[self.unit] != codes])
-        found = labels[np.unique(codes[self.unit == mixed[0]])]
+        smallest_id = smallest_first(self.ids[mixed])[0]
+        # With blocks, several units may have that id.
+        namesakes = mixed[self.ids[mixed].isin([smallest_id])]
+        rows = np.flatnonzero(np.isin(self.unit, namesakes))
+        listings = []
+        for _, unit_codes in pd.Series(codes[rows]).groupby(self.unit[rows]):
+            listings.append(smallest_examples(labels[unit_codes.unique()]))
         return mixed, (
             f"{name!r} varies within {counted(len(mixed), self.side)}: {self.side} "
-            f"{plain(self.ids[mixed[0]])!r} has {examples(sorted(found, key=str))}"
+            f"{plain(smallest_id)!r} has {min(listings)}"
         )
 
     def check_agreement(self, name: str) -> None:
@@ -88,7 +95,14 @@ class UnitLookup:
             return
         differs = ~same & ~is_missing(ours)
         if differs.any():
-            row = int(differs.argmax())
+            id_codes, ids = encode(pd.Series(self.ids))
+            roster_codes, roster_labels = encode(theirs)
+            shown = [
+                (id_codes[self.unit], ids),
+                encode(ours),
+                (roster_codes[self.unit], roster_labels),
+            ]
+            row = smallest_row(shown, np.flatnonzero(differs))
             raise DesignError(
                 f"The column {name!r} is in both data and {self.roster.what}, and they disagree: "
                 f"for the id {plain(self.ids[self.unit[row]])!r}, {plain(ours.iloc[row])!r} "
@@ -121,9 +135,9 @@ def look_up_units(
     _check_listed_once(roster, listed, listing, [name for name in blocks if name not in shared])
     unit = find_rows(keys, listing)
     if len(unit) and unit.min() < 0:
-        strangers = ids[pd.unique(codes[unit < 0])]
+        strangers = smallest_first(ids[pd.unique(codes[unit < 0])])
         if shared and (match_labels(strangers, listing[-1][1]) >= 0).all():
-            row = int(unit.argmin())
+            row = smallest_row([keys[-1], *keys[:-1]], np.flatnonzero(unit < 0))
             raise DesignError(
                 f"Pairs exist only within a block, but data has {side} "
                 f"{plain(strangers[0])!r} in {', '.join(shared)}="
@@ -134,8 +148,8 @@ def look_up_units(
         raise DesignError(
             f"The column {id_column!r} of data has {counted(len(strangers), 'id')} that "
             f"{roster.what} lacks: {examples(strangers)}. The roster's ids look like "
-            f"{examples(listed)}. Give both the same type and spelling, add the units to the "
-            "roster, or remove the rows of units that were not randomized."
+            f"{smallest_examples(listed)}. Give both the same type and spelling, add the "
+            "units to the roster, or remove the rows of units that were not randomized."
         )
     return UnitLookup(side, data, roster, listed, unit, weights)
 
@@ -253,5 +267,5 @@ def _check_listed_once(
         )
     repeated = listed[pd.Index(key).duplicated()].unique()
     raise DesignError(
-        f"{roster.what} lists some ids more than once: {examples(repeated)}. {advice}"
+        f"{roster.what} lists some ids more than once: {smallest_examples(repeated)}. {advice}"
     )

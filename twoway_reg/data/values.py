@@ -19,6 +19,7 @@ from ..design.sides import sorting
 from ..errors import DesignError, counted, examples, plain
 from ..linalg import Array
 from ..threads import in_stripes
+from .ordering import label_order
 
 _KINDS = {"boolean": "b", "integer": "i", "timedelta": "m", "timedelta64": "m"} | dict.fromkeys(
     ("floating", "mixed-integer-float", "decimal", "empty"), "f"
@@ -209,7 +210,9 @@ def check_spellings(name: str, labels: pd.Index, fold_case: bool = True, advice:
     keys = pd.Index([folded(label, fold_case) for label in listed], dtype=object)
     if keys.is_unique:
         return
-    same = np.flatnonzero(keys == keys[keys.duplicated()][0])
+    clashing = np.flatnonzero(keys.duplicated(keep=False))
+    clashing = clashing[label_order(pd.Index(listed, dtype=object, tupleize_cols=False)[clashing])]
+    same = clashing[keys[clashing] == keys[clashing[0]]]
     texts = [str(listed[k]).strip() for k in same]
     cause, last = "outer spaces, Unicode form or type", "normalize('NFC')"
     merged = {unicodedata.normalize("NFC", text) for text in texts}
