@@ -1,5 +1,7 @@
 """The manual's formulas, written out on a dense table with a row per pair, slowly and literally."""
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 import patsy
@@ -48,20 +50,26 @@ class Literal:
         basis, weighted = self.at_cells[:, used], self.at_cells[:, used].T * self.mass
         return row[used] @ np.linalg.solve(weighted @ basis, weighted)
 
-    def groups(self, side):
-        """Each stratum's (arm, list of its clusters' rows), for both arms."""
-        for _, stratum in self.data.groupby(f"{side}_g"):
-            yield [
-                [rows.index.to_numpy() for _, rows in group.groupby(f"{side}_c")]
-                for _, group in list(stratum.groupby(ARMS[side]))[::-1]
-            ]
+    @cached_property
+    def groups(self):
+        """The row numbers of each cluster, by side, stratum and arm. The treated arm is first."""
+        groups = {}
+        for side, treatment in ARMS.items():
+            groups[side] = []
+            for _, stratum in self.data.groupby(f"{side}_g"):
+                arms = []
+                for _, arm in stratum.groupby(treatment):
+                    clusters = arm.groupby(f"{side}_c").groups.values()
+                    arms.append([rows.to_numpy() for rows in clusters])
+                groups[side].append(arms[::-1])
+        return groups
 
     def optimized(self, row, score=False):
         b, cell = self.cell_weights(row), self.data["cell"].to_numpy()
         on_pairs = self.z @ self.bread @ row if score else (b / self.mass)[cell]
         total = 0.0
         for side in ARMS:
-            for stratum in self.groups(side):
+            for stratum in self.groups[side]:
                 scores = [
                     np.array([(on_pairs * self.w * self.u)[rows].sum() for rows in group])
                     for group in stratum
@@ -71,6 +79,7 @@ class Literal:
                 total += q.sum() - np.diff(np.sqrt(n * q))[0] ** 2 / n.sum()
         return total
 
+    @cached_property
     def noise(self):
         """The variance that pair noise gives each cell's mean, by a regression on dummies."""
         found = []
@@ -86,12 +95,12 @@ class Literal:
 
     def refined(self, row, shares=None):
         """The variance and its degrees of freedom. `shares` are of a ratio's denominator."""
-        noise = (self.cell_weights(row) ** 2 * self.noise()).reshape(2, 2)
+        noise = (self.cell_weights(row) ** 2 * self.noise).reshape(2, 2)
         total, arms = noise.sum(), []
         for side, by_arm in zip(ARMS, (noise.sum(axis=1), noise.sum(axis=0)), strict=True):
             strata = [
                 [self._group(side, group, row, shares) for group in stratum]
-                for stratum in self.groups(side)
+                for stratum in self.groups[side]
             ]
             q, d, n = np.moveaxis(np.array(strata), 2, 0)
             whole = q.sum(axis=0)

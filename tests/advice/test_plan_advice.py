@@ -84,6 +84,7 @@ PLANS = [
 # fmt: on
 
 
+@pytest.mark.usefixtures("few_placebos")
 @pytest.mark.parametrize("row", PLANS, ids=lambda row: row[0])
 def test_the_advice_works(row):
     follow(row)

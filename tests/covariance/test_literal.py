@@ -64,7 +64,7 @@ def test_what_a_users_estimator_sees(grid, right):
     fit(f"y ~ {right}", grid, Curious())
     total, row = seen[0], literal.rows[0]
     close(total.weights.ravel(), literal.cell_weights(row), atol=1e-12)
-    close(total.pair_noise.ravel(), literal.cell_weights(row) ** 2 * literal.noise(), atol=1e-15)
+    close(total.pair_noise.ravel(), literal.cell_weights(row) ** 2 * literal.noise, atol=1e-15)
     on_pairs = grid.assign(psi=literal.z @ literal.bread @ row * literal.u)
     for scores, side, arm in zip(total.scores, ("buyer", "seller"), ("wb", "ws"), strict=True):
         by_unit = on_pairs.groupby([-grid[arm], side])["psi"].sum()
@@ -129,7 +129,7 @@ def moulton(literal, row, df):
     data = literal.data.assign(u=literal.u, h=literal.z @ literal.bread @ row * literal.w)
     used = data[literal.cell_weights(row).round(12)[data["cell"]] != 0]
     cells = used.groupby("cell").agg(i=("buyer", "nunique"), j=("seller", "nunique"))
-    squares = (literal.noise() * literal.mass)[cells.index]
+    squares = (literal.noise * literal.mass)[cells.index]
     total = np.average(squares, weights=(cells.i - 1) * (cells.j - 1)) * (data["h"] ** 2).sum()
     for side, own, other in (("buyer", cells.i, cells.j), ("seller", cells.j, cells.i)):
         spread = used.groupby(["cell", side])["u"].mean().groupby("cell").var() - squares / other
@@ -156,7 +156,7 @@ def grouped_moulton(literal, row):
     keys = ["cell", "buyer_g", "seller_g", "buyer_c", "seller_c"]
     entries = data.groupby(keys, as_index=False)[["t", "w", "h"]].sum().eval("ww = w * w")
     cells = entries.groupby("cell")
-    noise = (literal.noise() * literal.mass**2)[list(cells.groups)] / cells["ww"].sum()
+    noise = (literal.noise * literal.mass**2)[list(cells.groups)] / cells["ww"].sum()
     g, h, i, j = cells[keys[1:]].nunique().to_numpy().T
     free = i * j - (i - g) - (j - h) - g * h
     total, dfs = np.average(noise, weights=free) * (entries["h"] ** 2).sum(), []
@@ -193,7 +193,7 @@ def test_the_matrix_is_centred_within_strata():
     literal, expected = Literal(FISHER, grid, ("bstratum", "sstratum")), 0
     influence = literal.z * (literal.w * literal.u)[:, None] @ literal.bread
     for side in ("buyer", "seller"):
-        for group in (group for stratum in literal.groups(side) for group in stratum):
+        for group in (group for stratum in literal.groups[side] for group in stratum):
             scores = np.array([influence[rows].sum(axis=0) for rows in group])
             expected = expected + len(scores) * np.cov(scores.T)
     results = fit(f"y ~ {FISHER}", grid, buyer_strata="bstratum", seller_strata="sstratum")

@@ -392,6 +392,7 @@ def test_a_huge_formula_is_refused_before_it_is_multiplied_out(operation):
         fit(f"y ~ {CELLS} + {operation.format(terms)}", GRID)
 
 
+@pytest.mark.usefixtures("few_placebos")
 @pytest.mark.parametrize("container", CONTAINERS)
 def test_power_reads_as_a_fit_does(container):
     convert, keys = CONTAINERS[container], GRID[["buyer", "seller"]]

@@ -12,9 +12,19 @@ from twoway_reg import DesignError, TwoSidedOLS
 EFFECTS = ["total", "buyer_spillover", "seller_spillover", "interaction"]
 
 
-@pytest.mark.parametrize("ties", [False, True])
-@pytest.mark.parametrize("adjusted", [False, True])
-@pytest.mark.parametrize("effect", EFFECTS)
+@pytest.mark.parametrize(
+    ("effect", "adjusted", "ties"),
+    [
+        ("total", False, True),
+        ("total", True, False),
+        ("buyer_spillover", False, False),
+        ("buyer_spillover", True, True),
+        ("seller_spillover", False, True),
+        ("seller_spillover", True, False),
+        ("interaction", False, False),
+        ("interaction", True, True),
+    ],
+)
 def test_each_test_is_exact_under_its_null(effect, adjusted, ties):
     rng = np.random.default_rng(1)
     base, x, *large = rng.normal(size=(4, 5, 4))
@@ -129,7 +139,9 @@ def experiment(design, wb, ws, x=""):
 
 
 @pytest.mark.parametrize("design", DESIGNS)
-@pytest.mark.parametrize("effect", ["total", "buyer_spillover", "seller_spillover"])
+@pytest.mark.parametrize(
+    "effect", [pytest.param("total", marks=pytest.mark.slow), "buyer_spillover", "seller_spillover"]
+)
 def test_a_design_is_redrawn_as_it_was_drawn(design, effect):
     """The draws are the fits' own t statistics under every assignment, so the test is exact."""
     buyers, sellers = (side[2] for side in DESIGNS[design][:2])

@@ -85,6 +85,7 @@ def test_placebo_draws_equal_fits(cov_type):
         assert_allclose(draws.margins[:, k], fit.conf_high - fit.estimate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "fraction", "direction", "method"),
     [
@@ -198,8 +199,8 @@ def test_refusals(change, keywords, message):
         power(change(as_grid(outcomes("noise"))), "y", **keywords)
 
 
-def test_plot(monkeypatch):
-    monkeypatch.setattr(placebo, "DRAWS", 100)
+@pytest.mark.usefixtures("few_placebos")
+def test_plot():
     figure = pytest.importorskip("matplotlib.figure")
     history, fractions = as_grid(outcomes("additive")), [0.1, 0.2, 0.3, 0.4, 0.5]
     table = power(history, "y", buyer_fraction=fractions, seller_fraction=fractions)
