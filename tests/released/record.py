@@ -38,6 +38,7 @@ def record_pickles(release):
         pickled = pickle.dumps(saved.make(), protocol=4)
         (FOLDER / release / f"{name}.pickle.gz").write_bytes(gzip.compress(pickled, mtime=0))
         records[name] = observe(partial(saved.use, pickle.loads(pickled)))
+        records[name]["warnings_when_new"] = observe(saved.fresh)["warnings"]
     write(release, "loaded", records)
 
 

@@ -109,7 +109,8 @@ def full_card():
     metrics = {
         "spend": "spend",
         "order value": tw.Ratio("spend", "count()"),
-        "no answer": tw.Ratio("spend", "refund"),
+        "no ratio": tw.Ratio("spend", "refund"),
+        "no answer": tw.Ratio("spend", "voucher"),
     }
     return tw.scorecard(
         data.log(),
@@ -205,6 +206,12 @@ def grid_plan(**keywords):
     return tw.power(pairs_of(keywords).drop(columns=["wb", "ws"]), "y", **keywords)
 
 
+def small_plan(corner, **keywords):
+    """A plan that refits the past. With so few units it tries every assignment, and is quick."""
+    past = data.grid().query(corner).drop(columns=["wb", "ws"])
+    return tw.power(past, "y", cov_type="guarded", **keywords)
+
+
 def log_plan(engine=False, **keywords):
     reading = data.log_keywords()
     reading["buyers"] = reading["buyers"].drop(columns="wb")
@@ -228,6 +235,7 @@ def signatures():
                 is_method = inspect.isfunction(member) or isinstance(member, classmethod)
                 if is_method and not method.startswith("_"):
                     callables[f"{name}.{method}"] = getattr(public, method)
+    callables["TwoSidedOLSResults.load"] = tw.TwoSidedOLSResults.load
     return {name: parameters_of(public) for name, public in callables.items()}
 
 
@@ -407,7 +415,9 @@ FIGURES = {
     "lin": fit_figures(grid_fit, LIN + " + buyer_size"),
     "decomposed_fisher": fit_figures(grid_fit, PLAIN + " + x", decompose=True),
     "restricted": fit_figures(grid_fit, "y ~ wb + ws + x"),
+    "restricted_joint": lambda: use.wald_test(grid_fit("y ~ wb + ws").wald_test("wb, ws")),
     "three_arms": fit_figures(three_arm_fit),
+    "three_arms_joint": lambda: use.wald_test(three_arm_fit().wald_test(np.eye(7)[1:6])),
     "missing_dropped": fit_figures(dropped_fit),
     "strata": fit_figures(grid_fit, LIN, **STRATA),
     "clusters": fit_figures(grid_fit, PLAIN + " + x", **CLUSTERS),
@@ -454,10 +464,20 @@ def seeded_draws():
 
 DRAWS = seeded_draws()
 
-#: In these plans `std_error` comes from a formula. `mde` and `power` are Monte Carlo figures.
+#: In these plans `std_error` is exact. `mde` and `power` may be Monte Carlo figures.
 PLANS = {
     "placebos": partial(grid_plan, buyer_fraction=[0.3, 0.5]),
     "placebos_of_a_log": partial(log_plan, direction="decrease"),
-    "refitted_strata": partial(grid_plan, cov_type="guarded", **STRATA),
+    "refitted_strata": partial(
+        small_plan, "buyer < 8 and seller < 4", buyer_strata="buyer_stratum"
+    ),
+    "refitted_clusters": partial(small_plan, "buyer < 8 and seller < 8", **CLUSTERS),
+    "refitted_blocks": lambda: tw.power(
+        data.strip_plot().query("replicate < 3").drop(columns=["wb", "ws"]),
+        "y",
+        cov_type="between_blocks",
+        blocks="replicate",
+    ),
+    "refitted_covariate": partial(small_plan, "buyer < 6 and seller < 4", covariates="x"),
     "modelled_in_duckdb": lambda: log_plan(engine=True, earlier=in_duckdb(data.history())),
 }

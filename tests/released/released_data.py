@@ -75,13 +75,17 @@ def blocked_grid():
 
 @cache
 def log(seed=4):
-    """Purchases. Some pairs have several and many have none. `refund` is always 0."""
+    """Purchases. Some pairs have several and many have none.
+
+    `refund` is always 0, and `voucher` is 0 for all but one buyer of each arm.
+    """
     random = np.random.RandomState(seed)
     count = 400
     buyer = random.randint(BUYERS, size=count)
     seller = random.randint(SELLERS, size=count)
     spend = np.exp(2 + buyer / BUYERS + seller / SELLERS + random.normal(size=count) / 2)
-    return pd.DataFrame({"buyer": buyer, "seller": seller, "spend": spend.round(2), "refund": 0.0})
+    events = pd.DataFrame({"buyer": buyer, "seller": seller, "spend": spend.round(2)})
+    return events.assign(refund=0.0, voucher=np.isin(buyer, [0, 2]).astype(float))
 
 
 def history():

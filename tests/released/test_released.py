@@ -1,11 +1,14 @@
 """This checkout does what the releases did. A failure here is a broken promise: see README.md."""
 
+import gc
 import gzip
+import io
 import pickle
 from functools import cache, partial
 
 import pytest
 import released_calls as calls
+from matplotlib.figure import Figure
 from released_records import FOLDER, assert_as_recorded, observe, read
 
 import twoway_reg
@@ -18,6 +21,18 @@ BROKEN = {
     ("0.1.0", "summary2"): "its tables lack the attribute _centred",
     ("0.1.0", "prediction"): "it names twoway_reg.prediction and twoway_reg.inference.Estimates",
 }
+
+
+@pytest.fixture(scope="module", autouse=True)
+def quick_garbage_collection():
+    """statsmodels collects garbage for every Holm correction, so hide the objects that exist."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
+def saved_file(release, name):
+    return io.BytesIO(gzip.decompress((FOLDER / release / f"{name}.pickle.gz").read_bytes()))
 
 
 def pickles():
@@ -33,7 +48,7 @@ def pickles():
 
 @pytest.mark.parametrize(("release", "name"), pickles())
 def test_a_released_pickle_opens_and_works(release, name):
-    loaded = pickle.loads(gzip.decompress((FOLDER / release / f"{name}.pickle.gz").read_bytes()))
+    loaded = pickle.load(saved_file(release, name))
     seen = observe(partial(calls.SAVED[release][name].use, loaded))
     recorded = read(release, "loaded")[name]
     assert_as_recorded(seen["result"], recorded["result"])
@@ -44,7 +59,19 @@ def test_a_released_pickle_opens_and_works(release, name):
 @pytest.mark.parametrize("name", calls.SAVED[RELEASE])
 def test_a_new_object_shows_what_the_released_one_did(name):
     seen = observe(calls.SAVED[RELEASE][name].fresh)
-    assert_as_recorded(seen["result"], read(RELEASE, "loaded")[name]["result"])
+    recorded = read(RELEASE, "loaded")[name]
+    assert_as_recorded(seen["result"], recorded["result"])
+    assert seen["warnings"] == recorded["warnings_when_new"]
+
+
+def test_saved_objects_can_be_plotted():
+    results = twoway_reg.TwoSidedOLSResults.load(saved_file(RELEASE, "fit_lin"))
+    card = twoway_reg.Scorecard.load(saved_file(RELEASE, "scorecard"))
+    plots = [results.plot_effects, results.plot_cell_means, card.plot]
+    for release in calls.SAVED:
+        plots.append(partial(twoway_reg.plot_power, pickle.load(saved_file(release, "plan"))))
+    for plot in plots:
+        assert plot(ax=Figure().subplots()).has_data()
 
 
 @pytest.mark.parametrize("name", calls.FIGURES)
