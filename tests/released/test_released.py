@@ -56,8 +56,9 @@ def test_a_released_pickle_opens_and_works(release, name):
         assert seen["warnings"] == recorded["warnings"]
 
 
-@pytest.mark.parametrize("name", calls.SAVED[RELEASE])
+@pytest.mark.parametrize("name", [name for name in calls.SAVED[RELEASE] if name != "plan"])
 def test_a_new_object_shows_what_the_released_one_did(name):
+    """New plans hold Monte Carlo figures, and are tested below."""
     seen = observe(calls.SAVED[RELEASE][name].fresh)
     recorded = read(RELEASE, "loaded")[name]
     assert_as_recorded(seen["result"], recorded["result"])
