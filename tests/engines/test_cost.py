@@ -174,10 +174,10 @@ def test_nothing_is_left_in_spark(spark_session):
 
 def test_a_long_scan_shows_a_progress_bar(monkeypatch, capsys):
     pl = pytest.importorskip("polars")
-    from twoway_reg.engines import backend as frames
+    from twoway_reg.engines import progress
 
     table, shown = pl.from_pandas(EVENTS).lazy(), []
-    monkeypatch.setattr(frames, "_PATIENCE", 3600)
+    monkeypatch.setattr(progress, "_DELAY", 3600)
     fit(SATURATED, table, **ZERO, **ROSTERS)
     assert capsys.readouterr().err == ""
 
@@ -188,7 +188,7 @@ def test_a_long_scan_shows_a_progress_bar(monkeypatch, capsys):
             time.sleep(0.1)
         return column
 
-    monkeypatch.setattr(frames, "_PATIENCE", 0)
+    monkeypatch.setattr(progress, "_DELAY", 0)
     monkeypatch.setattr(sys.stderr, "write", shown.append)
     slow = table.with_columns(pl.col("y").map_batches(wait_for_the_bar, pl.Float64))
     fit(SATURATED, slow, **ZERO, **ROSTERS)

@@ -1,130 +1,160 @@
-"""What the package asks of an engine, done through Narwhals. `engine_kinds` has the specifics."""
+"""What the package asks of every engine, and the expressions that all engines read alike.
+
+An *engine* is a library or a database that holds the user's table and runs queries on it. Queries
+are written with Narwhals, which translates them for each engine. `dialects` has what differs.
+
+- A *frame* is a Narwhals query that has not been run.
+- A *scan* is one run of a query over the user's table. Scans take most of a fit's time.
+- A *summand* is a product of some of a frame's columns, to be summed over groups of rows.
+- A *layer* is a numbered copy of every row. Each layer can be grouped by different columns, so
+  that one scan answers several group-bys.
+"""
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import mul
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pyarrow as pa
-from tqdm import tqdm
 
 from ..errors import DesignError
 from ..linalg import Array
+from .progress import progress_bar
 
-#: Some columns, to be multiplied and then summed.
+#: The names of some columns, to be multiplied and then summed: ("a", "b") is sum(a * b).
 Summand = tuple[str, ...]
-#: Two columns of whole numbers from 0, which are grouped by as ``first * STRIDE + second``.
+#: The names of two columns to group by. Both hold whole numbers from 0 to less than `STRIDE`.
 GroupBy = tuple[str, str]
+#: The engine groups by one key, which is ``first * STRIDE + second``.
 STRIDE = 2**31
 
-#: Seconds before a progress bar appears, and between its updates.
-_PATIENCE, _TICK = 2.0, 0.5
+#: A layer has room for at least this many summands.
+_LEAST_LAYER_WIDTH = 4
+#: An engine's long message is cut to this many characters from each end.
+_QUOTED_LENGTH = 600
 
 
 @dataclass(frozen=True, eq=False)
 class GroupSums:
-    """The two numbers of each group that has rows, and each term's sums."""
+    """The answer to one group-by. Every array has an entry for each group that has rows.
+
+    Attributes
+    ----------
+    first, second : (groups,)
+        Each group's values of the two columns of the `GroupBy`, sorted by both.
+    sums : mapping of summand to (groups,)
+        Each summand's sum over each group's rows.
+    """
 
     first: Array
     second: Array
     sums: Mapping[Summand, Array]
 
     @classmethod
-    def of(cls, key: Array, terms: Sequence[Summand], sums: Any) -> GroupSums:
-        order = np.argsort(key)
-        first, second = np.divmod(key[order], STRIDE)
-        return cls(first, second, {t: s[order] for t, s in zip(terms, sums, strict=True)})
+    def of(cls, keys: Array, summands: Sequence[Summand], sums: Iterable[Array]) -> GroupSums:
+        """Sort the groups that an engine returned. `sums` has an array for each summand."""
+        order = np.argsort(keys)
+        first, second = np.divmod(keys[order], STRIDE)
+        sorted_sums = {
+            summand: values[order] for summand, values in zip(summands, sums, strict=True)
+        }
+        return cls(first, second, sorted_sums)
 
 
 class Engine:
-    """One of the user's tables, and the engine that holds it.
+    """One of the user's tables, and the engine that holds it. `dialects` has the subclasses.
 
     Columns are selected by position and renamed at once, so the user's names never enter a query
-    that we build. Ids and covariates travel as data.
+    that the package builds. Ids and covariates are uploaded as data.
+
+    Attributes
+    ----------
+    native
+        The table, as the engine's own kind of object.
+    what
+        What messages call the table, such as "data".
+    names
+        The names of the table's columns, in order.
+    scans, planned_scans
+        How many scans have begun, and how many the progress bar tells the user to expect.
     """
 
     def __init__(self, native: Any, what: str) -> None:
-        self.native, self.what = native, what
-        self.scans, self.planned_scans = 0, 2
+        self.native = native
+        self.what = what
+        self.scans = 0
+        self.planned_scans = 2
         with explained():
             self.names = self._names()
 
     def select(self, columns: Mapping[str, str]) -> Any:
-        """A Narwhals frame of some columns, given by alias, with text that compares exactly."""
+        """Return a frame of some columns, given a mapping from each alias to the user's name.
+
+        Text in the frame compares exactly, even if the table was set to ignore case or accents.
+        """
         for name in columns.values():
             if self.names.count(name) > 1:
                 raise DesignError(f"{self.what} has several columns named {name!r}. Keep one.")
-        places = {alias: self.names.index(name) for alias, name in columns.items()}
+        positions = {alias: self.names.index(name) for alias, name in columns.items()}
         with explained():
-            return nw.from_native(self._select(places))
+            return nw.from_native(self._select(positions))
 
     def upload(self, table: pa.Table) -> Any:
-        """Make a small table available to the queries of the current `scan`."""
+        """Return a small table as a frame, which queries can use until the `scan` ends."""
         return nw.from_native(self._upload(table))
 
     def computed(self, frame: Any) -> Any:
-        """Keep the engine from copying a frame's expressions into each place that reads them."""
+        """Return the same rows, in a form whose columns the engine will compute only once.
+
+        An engine may otherwise copy a column's expression into each place that reads the column.
+        Most engines need no help with this.
+        """
         return frame
 
     def fetch(self, frame: Any) -> pa.Table:
-        """Run a query, and bring its rows back."""
+        """Run a query, and bring its rows into memory."""
         return frame.collect(backend="pyarrow").to_native()
 
     def group_sums(
-        self, frame: Any, wanted: Mapping[GroupBy, Sequence[Summand]], most: int | None = None
+        self, frame: Any, wanted: Mapping[GroupBy, Sequence[Summand]], limit: int | None = None
     ) -> dict[GroupBy, GroupSums]:
-        """Several group-bys from one reading of a frame. At `most` groups of each come back.
+        """Answer several group-bys from one scan of a frame. `wanted` gives each one's summands.
 
-        Each row is copied once for each group-by, or more often if that has more terms than the
-        first. So every row that comes back is as narrow as the first group-by needs.
+        `limit` keeps a huge answer out of memory. If any group-by comes back with that many
+        groups or more, the answers may be incomplete and must not be used.
         """
-        width = max(len(next(iter(wanted.values()))), 4)
-        layers = [
-            (by, terms[start : start + width])
-            for by, terms in wanted.items()
-            for start in range(0, len(terms), width)
-        ]
-        columns = {"key": by_layer({k: key_of(by) for k, (by, _) in enumerate(layers)})}
-        for j in range(max(len(terms) for _, terms in layers)):
-            chosen = {k: product(terms[j]) for k, (_, terms) in enumerate(layers) if terms[j:]}
-            columns[f"sum{j}"] = by_layer(chosen)
-        stacked = self.layered(self.computed(frame), len(layers)).select("layer", **columns)
-        query = stacked.group_by("layer", "key").agg(nw.col(*list(columns)[1:]).sum())
-        table = self.fetch(query if most is None else query.head(most * len(layers)))
-        layer, key = (table[name].to_numpy() for name in ("layer", "key"))
-        sums, found = (
-            [numbers(table[name]) for name in list(columns)[1:]],
-            dict[GroupBy, GroupSums](),
-        )
-        for k, (by, terms) in enumerate(layers):
-            rows = layer == k
-            group_sums = GroupSums.of(
-                key[rows], terms, [values[rows] for values in sums[: len(terms)]]
-            )
-            earlier = found[by].sums if by in found else {}
-            found[by] = GroupSums(
-                group_sums.first, group_sums.second, {**earlier, **group_sums.sums}
-            )
-        return found
+        layers = _divide_into_layers(wanted)
+        sum_columns = _sum_columns(layers)
+        keys = {number: key_of(layer.group_by) for number, layer in enumerate(layers)}
+
+        copies = self.layered(self.computed(frame), len(layers))
+        copies = copies.select("layer", key=by_layer(keys), **sum_columns)
+        query = copies.group_by("layer", "key").agg(nw.col(*sum_columns).sum())
+        if limit is not None:
+            query = query.head(limit * len(layers))
+        return _gather_layers(self.fetch(query), layers, list(sum_columns))
 
     def layered(self, frame: Any, layers: int) -> Any:
-        """Copy each row into some layers, which the column "layer" numbers."""
-        numbered = pa.table({"layer": np.arange(layers, dtype=np.int32)})
-        return frame.join(self.upload(numbered), how="cross")
+        """Return a frame with `layers` copies of each row, numbered in the column "layer"."""
+        layer_numbers = pa.table({"layer": np.arange(layers, dtype=np.int32)})
+        return frame.join(self.upload(layer_numbers), how="cross")
 
     @contextmanager
     def scan(self) -> Iterator[None]:
-        """Surround the building and the running of one query."""
+        """Surround the building and the running of one query.
+
+        This counts the scan, shows its progress, explains any error, and removes the uploads.
+        """
         self.scans += 1
+        most_scans = max(self.scans, self.planned_scans)
         try:
-            with explained(), _progress(self.scans, max(self.scans, self.planned_scans)):
+            with explained(), progress_bar(self.scans, most_scans):
                 yield
         finally:
             self._clean_up()
@@ -132,51 +162,114 @@ class Engine:
     def _names(self) -> list[str]:
         return list(self.native.columns)
 
-    def _select(self, places: Mapping[str, int]) -> Any:
+    def _select(self, positions: Mapping[str, int]) -> Any:
+        """Return a native table of some columns, given each alias's position in the table."""
         raise NotImplementedError
 
     def _upload(self, table: pa.Table) -> Any:
+        """Return an Arrow table as a native table that can be joined to the user's."""
         raise NotImplementedError
 
     def _clean_up(self) -> None:
         """Remove whatever the uploads left in the engine."""
 
 
+class _Layer(NamedTuple):
+    """What one copy of the rows is grouped by, and what is summed in it."""
+
+    group_by: GroupBy
+    summands: Sequence[Summand]
+
+
+def _divide_into_layers(wanted: Mapping[GroupBy, Sequence[Summand]]) -> list[_Layer]:
+    """Give each group-by one layer, or several if it has more summands than the first group-by.
+
+    The rows of all layers come back with the same number of columns. Callers put a group-by with
+    many groups first, and its rows are then no wider than it needs.
+    """
+    first_summands = next(iter(wanted.values()))
+    width = max(len(first_summands), _LEAST_LAYER_WIDTH)
+    layers = []
+    for group_by, summands in wanted.items():
+        for start in range(0, len(summands), width):
+            layers.append(_Layer(group_by, summands[start : start + width]))
+    return layers
+
+
+def _sum_columns(layers: Sequence[_Layer]) -> dict[str, Any]:
+    """Return the columns to sum. In each layer, ``sum{j}`` is that layer's j-th summand."""
+    width = max(len(layer.summands) for layer in layers)
+    columns = {}
+    for j in range(width):
+        products = {}
+        for number, layer in enumerate(layers):
+            if j < len(layer.summands):
+                products[number] = product(layer.summands[j])
+        columns[f"sum{j}"] = by_layer(products)
+    return columns
+
+
+def _gather_layers(
+    table: pa.Table, layers: Sequence[_Layer], sum_names: Sequence[str]
+) -> dict[GroupBy, GroupSums]:
+    """Split the fetched rows by layer, and put the layers of each group-by side by side."""
+    layer_of_row = table["layer"].to_numpy()
+    keys = table["key"].to_numpy()
+    sum_columns = [numbers(table[name]) for name in sum_names]
+
+    answers: dict[GroupBy, GroupSums] = {}
+    for number, (group_by, summands) in enumerate(layers):
+        rows = layer_of_row == number
+        sums = [column[rows] for column in sum_columns[: len(summands)]]
+        answer = GroupSums.of(keys[rows], summands, sums)
+        if group_by in answers:
+            answer = replace(answer, sums={**answers[group_by].sums, **answer.sums})
+        answers[group_by] = answer
+    return answers
+
+
 def by_layer(values: Mapping[int, Any]) -> Any:
-    """Each layer's own value, and null in the other layers."""
-    cases = [nw.when(nw.col("layer") == k).then(value) for k, value in values.items()]
-    return nw.coalesce(*cases) if cases[1:] else cases[0]
+    """Return an expression that is ``values[k]`` in layer k, and null in layers not given."""
+    cases = [nw.when(nw.col("layer") == number).then(value) for number, value in values.items()]
+    if len(cases) == 1:
+        return cases[0]
+    return nw.coalesce(*cases)
 
 
-def key_of(by: GroupBy) -> Any:
-    return nw.col(by[0]).cast(nw.Int64) * nw.lit(STRIDE, nw.Int64) + nw.col(by[1])
+def key_of(group_by: GroupBy) -> Any:
+    """Return an expression that packs a group-by's two columns into one integer."""
+    first, second = group_by
+    return nw.col(first).cast(nw.Int64) * nw.lit(STRIDE, nw.Int64) + nw.col(second)
 
 
-def product(term: Summand) -> Any:
-    return reduce(mul, (nw.col(name).cast(nw.Float64) for name in term))
+def product(summand: Summand) -> Any:
+    """Return an expression that multiplies a summand's columns, as floats."""
+    factors = [nw.col(name).cast(nw.Float64) for name in summand]
+    return reduce(mul, factors)
 
 
 def exact(value: float) -> Any:
-    """A constant that no engine reads as a decimal."""
+    """Return a constant that is typed as a float. SQL would read a bare 0.1 as a decimal."""
     return nw.lit(float(value), nw.Float64)
 
 
 def flag(condition: Any) -> Any:
-    """1 where a condition holds, and 0 where it fails or is null."""
+    """Return an expression that is 1 where a condition holds, and 0 where it fails or is null."""
     return nw.when(condition).then(nw.lit(1, nw.Int16)).otherwise(nw.lit(0, nw.Int16))
 
 
 def is_infinite(value: Any) -> Any:
-    """Whether a number is infinite or NaN, which engines take to be larger still."""
+    """Return the condition that a number is infinite or NaN. Engines sort NaN above infinity."""
     return value.abs() > exact(np.finfo(float).max)
 
 
 def numbers(column: Any) -> Array:
-    """Collected sums as floats, with 0 for a sum of no values."""
+    """Convert a fetched column of sums to floats. A sum of no values is null, and becomes 0."""
     return column.cast(pa.float64(), safe=False).fill_null(0.0).to_numpy()
 
 
 def changed() -> DesignError:
+    """Return the error for a table that gave different answers when it was read twice."""
     return DesignError(
         "The engine gave different rows or values from one pass to the next. If the query samples "
         "or draws random numbers, or its tables are changing, store its result first."
@@ -185,7 +278,7 @@ def changed() -> DesignError:
 
 @contextmanager
 def explained() -> Iterator[None]:
-    """Turn an engine's own error into one that gives its cause."""
+    """Turn any error that an engine raises in the block into a `DesignError` that quotes it."""
     try:
         yield
     except DesignError:
@@ -193,37 +286,24 @@ def explained() -> Iterator[None]:
     except Exception as error:
         raise DesignError(
             "The engine failed while it read the data. Check the query, its files, the columns' "
-            f"types and the engine's memory. {type(error).__name__}: {_gist(str(error))}"
+            f"types and the engine's memory. {type(error).__name__}: {_shortened(str(error))}"
         ) from error
 
 
-def _gist(message: str) -> str:
-    """The start of a message and the last cause in it, without Java's stack frames."""
-    lines = [line for line in message.splitlines() if line.strip() and not line.startswith("\t")]
-    causes = [line for line in lines if line.startswith("Caused by:")]
-    text = "\n".join(line for line in lines if line not in causes)
-    if len(text) > 1200:
-        text = f"{text[:600]} ... {text[-600:]}"
-    return "\n".join([text, *(cause[:600] for cause in causes[-1:])])
+def _shortened(message: str) -> str:
+    """Shorten an engine's message. Of a Java trace, drop the stack and keep the last cause."""
+    lines = []
+    causes = []
+    for line in message.splitlines():
+        is_stack_frame = line.startswith("\t")
+        if line.startswith("Caused by:"):
+            causes.append(line)
+        elif line.strip() and not is_stack_frame:
+            lines.append(line)
 
-
-@contextmanager
-def _progress(scan: int, scans: int) -> Iterator[None]:
-    """Show a bar while a slow query runs. Engines do not say how far it has come."""
-    done = threading.Event()
-
-    def show() -> None:
-        if done.wait(_PATIENCE):
-            return
-        layout = f"Reading the data |{{bar}}| scan {scan} of at most {scans} [{{elapsed}}]"
-        with tqdm(total=scans, initial=scan - 1, bar_format=layout, leave=False) as bar:
-            while not done.wait(_TICK):
-                bar.refresh()
-
-    thread = threading.Thread(target=show, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join()
+    text = "\n".join(lines)
+    if len(text) > 2 * _QUOTED_LENGTH:
+        text = f"{text[:_QUOTED_LENGTH]} ... {text[-_QUOTED_LENGTH:]}"
+    if causes:
+        text += "\n" + causes[-1][:_QUOTED_LENGTH]
+    return text

@@ -1,4 +1,7 @@
-"""How DuckDB, Polars, Spark and Ibis differ. Each library is imported only with its own data."""
+"""How DuckDB, Polars, Spark and Ibis differ: a subclass of `Engine` for each.
+
+Each library is optional, so it is imported only in the methods that handle its tables.
+"""
 
 from __future__ import annotations
 
@@ -14,112 +17,143 @@ from ..data.lazy import engine_of
 from ..errors import DesignError
 from .backend import STRIDE, Engine, GroupBy, GroupSums, Summand, key_of, numbers, product
 
-#: Spark sends a table of units to every worker if it has fewer bytes than this.
-_BROADCAST = 2**28
+#: Spark sends an uploaded table to every worker if it has fewer bytes than this.
+_BROADCAST_BYTES = 2**28
+#: A limit on a query's rows that no table reaches.
+_ALL_ROWS = 2**62
+#: What stands for a null when a column is written as one string for DuckDB.
+_NULL_TEXT = "-"
 
 
 def open_engine(data: Any, what: str) -> Engine:
-    """Wrap a table for which `is_lazy` holds. `what` names it in messages."""
+    """Wrap a table that one of the four engines holds. `what` names the table in messages."""
     name = engine_of(data)
     assert name is not None
-    kinds = {"duckdb": DuckDB, "polars": Polars, "spark": Spark, "ibis": Ibis}
-    return kinds[name](nw.to_native(data, pass_through=True), what)
+    engines = {"duckdb": DuckDB, "polars": Polars, "spark": Spark, "ibis": Ibis}
+    native = nw.to_native(data, pass_through=True)
+    return engines[name](native, what)
 
 
 class DuckDB(Engine):
-    """A relation gives no access to its connection, so SQL needs a view, which is then removed."""
+    """A DuckDB relation.
+
+    A relation gives no access to its connection. The only way to run SQL there is
+    ``relation.query(view, sql)``, which leaves a view behind, so each such view is then dropped.
+    """
 
     def fetch(self, frame: Any) -> pa.Table:
+        """Fetch the rows, with ordinary Booleans even if `arrow_lossless_conversion` is set."""
         table = super().fetch(frame)
-        for k, field in enumerate(table.schema):
-            if "bool8" in str(field.type):  # From arrow_lossless_conversion.
-                flags = table[k].combine_chunks().storage.cast(pa.bool_())
-                table = table.set_column(k, field.name, flags)
+        for position, field in enumerate(table.schema):
+            if "bool8" in str(field.type):
+                booleans = table[position].combine_chunks().storage.cast(pa.bool_())
+                table = table.set_column(position, field.name, booleans)
         return table
 
     def group_sums(
-        self, frame: Any, wanted: Mapping[GroupBy, Sequence[Summand]], most: int | None = None
+        self, frame: Any, wanted: Mapping[GroupBy, Sequence[Summand]], limit: int | None = None
     ) -> dict[GroupBy, GroupSums]:
+        """Have DuckDB store the frame once and run each group-by on it. No row is copied."""
         selects = []
-        for k, (by, terms) in enumerate(wanted.items()):
-            listed = ", ".join(f"sum({' * '.join(term)})::DOUBLE" for term in terms)
-            selects.append(
-                f"(SELECT {k} AS layer, {by[0]}::BIGINT * {STRIDE} + {by[1]} AS key, [{listed}] AS "
-                f"sums FROM pairs GROUP BY 2{'' if most is None else f' LIMIT {most}'})"
-            )
-        view, relation = _unused_name(), frame.to_native()
-        text = f"WITH pairs AS MATERIALIZED (FROM {view}) {' UNION ALL '.join(selects)}"
+        for number, (group_by, summands) in enumerate(wanted.items()):
+            selects.append(_group_by_sql(number, group_by, summands, limit))
+        view = _unused_name()
+        sql = f"WITH pairs AS MATERIALIZED (FROM {view}) {' UNION ALL '.join(selects)}"
         try:
-            table = self.fetch(nw.from_native(_query(relation, view, text)))
+            relation = _query(frame.to_native(), view, sql)
+            table = self.fetch(nw.from_native(relation))
         finally:
             self._drop(view)
-        layer, found = table["layer"].to_numpy(), {}
-        for k, (by, terms) in enumerate(wanted.items()):
-            own = table.filter(pa.array(layer == k))
-            sums = numbers(own["sums"].combine_chunks().flatten()).reshape(-1, len(terms))
-            found[by] = GroupSums.of(own["key"].to_numpy(), terms, sums.T)
-        return found
 
-    def _select(self, places: Mapping[str, int]) -> Any:
-        types, columns = self.native.types, []
-        for alias, k in places.items():
-            as_text = types[k].id in ("varchar", "uuid")
-            value = f'#{k + 1}::VARCHAR COLLATE "C"' if as_text else f"#{k + 1}"
-            columns.append(f"{value} AS {alias}")
+        number_of_row = table["layer"].to_numpy()
+        answers = {}
+        for number, (group_by, summands) in enumerate(wanted.items()):
+            groups = table.filter(pa.array(number_of_row == number))
+            sums = numbers(groups["sums"].combine_chunks().flatten())
+            by_summand = sums.reshape(-1, len(summands)).T
+            answers[group_by] = GroupSums.of(groups["key"].to_numpy(), summands, by_summand)
+        return answers
+
+    def _select(self, positions: Mapping[str, int]) -> Any:
+        types = self.native.types
+        columns = []
+        for alias, position in positions.items():
+            column = f"#{position + 1}"
+            if types[position].id in ("varchar", "uuid"):
+                column += '::VARCHAR COLLATE "C"'
+            columns.append(f"{column} AS {alias}")
         return self.native.project(", ".join(columns))
 
     def _upload(self, twoway_reg_upload: pa.Table) -> Any:
-        """DuckDB finds the table by its variable's name, unless its settings forbid that."""
+        """Let DuckDB find the table by the name of this method's argument.
+
+        If the connection's settings forbid that, write the table's values into the query.
+        """
         import duckdb
 
-        view, empty = _unused_name(), self.native.limit(0)
+        view = _unused_name()
+        no_rows = self.native.limit(0)
         try:
-            return empty.query(view, "FROM twoway_reg_upload")
+            return no_rows.query(view, "FROM twoway_reg_upload")
         except (duckdb.CatalogException, duckdb.PermissionException, duckdb.InvalidInputException):
-            columns = [_spelt_out(twoway_reg_upload, name) for name in twoway_reg_upload.schema]
-            return empty.aggregate("count(*)").select(*columns).limit(len(twoway_reg_upload))
+            table = twoway_reg_upload
+            columns = [_column_from_constant(table, field) for field in table.schema]
+            one_row = no_rows.aggregate("count(*)")
+            return one_row.select(*columns).limit(len(table))
         finally:
             self._drop(view)
 
     def _drop(self, view: str) -> None:
         import duckdb
 
-        with contextlib.suppress(duckdb.Error):  # The error that is under way says more.
+        # A failure here must not hide the query's own error, which says more.
+        with contextlib.suppress(duckdb.Error):
             self.native.query(view, f"DROP VIEW IF EXISTS {view}")
 
 
 class Polars(Engine):
+    """A Polars lazy frame. Its queries are streamed, so the table need not fit in memory."""
+
     def fetch(self, frame: Any) -> pa.Table:
         return frame.collect(engine="streaming").to_arrow()
 
     def group_sums(
-        self, frame: Any, wanted: Mapping[GroupBy, Sequence[Summand]], most: int | None = None
+        self, frame: Any, wanted: Mapping[GroupBy, Sequence[Summand]], limit: int | None = None
     ) -> dict[GroupBy, GroupSums]:
+        """Run a query for each group-by, all together on one cached frame. No row is copied."""
         import polars as pl
 
-        shared, queries = nw.from_native(frame.to_native().cache()), []
-        for by, terms in wanted.items():
-            columns = {f"sum{j}": product(term) for j, term in enumerate(terms)}
-            groups = shared.select(key=key_of(by), **columns).group_by("key")
+        cached = nw.from_native(frame.to_native().cache())
+        queries = []
+        for group_by, summands in wanted.items():
+            columns = {f"sum{j}": product(summand) for j, summand in enumerate(summands)}
+            groups = cached.select(key=key_of(group_by), **columns).group_by("key")
             query = groups.agg(nw.col(*columns).sum())
-            queries.append((query if most is None else query.head(most)).to_native())
+            if limit is not None:
+                query = query.head(limit)
+            queries.append(query.to_native())
         tables = pl.collect_all(queries, engine="streaming")
-        return {
-            by: GroupSums.of(table["key"].to_numpy(), terms, table.drop("key").to_numpy().T)
-            for (by, terms), table in zip(wanted.items(), tables, strict=True)
-        }
+
+        answers = {}
+        for (group_by, summands), table in zip(wanted.items(), tables, strict=True):
+            by_summand = table.drop("key").to_numpy().T
+            answers[group_by] = GroupSums.of(table["key"].to_numpy(), summands, by_summand)
+        return answers
 
     def _names(self) -> list[str]:
         return self.native.collect_schema().names()
 
-    def _select(self, places: Mapping[str, int]) -> Any:
+    def _select(self, positions: Mapping[str, int]) -> Any:
         import polars as pl
 
         types = self.native.collect_schema().dtypes()
-        return self.native.select(
-            (pl.nth(k).cast(pl.String) if types[k] == pl.Categorical else pl.nth(k)).alias(alias)
-            for alias, k in places.items()
-        )
+        columns = []
+        for alias, position in positions.items():
+            column = pl.nth(position)
+            if types[position] == pl.Categorical:
+                column = column.cast(pl.String)
+            columns.append(column.alias(alias))
+        return self.native.select(columns)
 
     def _upload(self, table: pa.Table) -> Any:
         import polars as pl
@@ -128,35 +162,50 @@ class Polars(Engine):
 
 
 class Spark(Engine):
-    """Classic or Connect."""
+    """A Spark data frame, from a classic session or from Spark Connect."""
 
-    def _select(self, places: Mapping[str, int]) -> Any:
-        fields, columns = self.native.schema.fields, []
-        for alias, k in places.items():
-            collated = getattr(fields[k].dataType, "collation", "UTF8_BINARY") != "UTF8_BINARY"
-            columns.append(f"column{k}{' COLLATE UTF8_BINARY' if collated else ''} AS {alias}")
-        return self.native.toDF(*(f"column{k}" for k in range(len(fields)))).selectExpr(*columns)
+    def _select(self, positions: Mapping[str, int]) -> Any:
+        fields = self.native.schema.fields
+        numbered_names = [f"column{position}" for position in range(len(fields))]
+        columns = []
+        for alias, position in positions.items():
+            column = numbered_names[position]
+            collation = getattr(fields[position].dataType, "collation", "UTF8_BINARY")
+            if collation != "UTF8_BINARY":
+                column += " COLLATE UTF8_BINARY"
+            columns.append(f"{column} AS {alias}")
+        return self.native.toDF(*numbered_names).selectExpr(*columns)
 
     def _upload(self, table: pa.Table) -> Any:
         uploaded = self.native.sparkSession.createDataFrame(table)
-        return uploaded.hint("broadcast") if table.nbytes < _BROADCAST else uploaded
+        if table.nbytes < _BROADCAST_BYTES:
+            return uploaded.hint("broadcast")
+        return uploaded
 
 
 class Ibis(Engine):
-    """Ibis keeps an uploaded table until Python exits, so each is dropped after its query."""
+    """An Ibis table, in any database that Ibis connects to.
+
+    Ibis keeps an uploaded table until Python exits, so each upload is dropped after its scan.
+    """
 
     def __init__(self, native: Any, what: str) -> None:
         super().__init__(native, what)
-        self._uploaded: list[str] = []
+        self._uploaded_names: list[str] = []
 
     def computed(self, frame: Any) -> Any:
-        """PostgreSQL merges subqueries unless they have a limit, and then compiles every copy."""
-        return frame.head(2**62) if self.native.get_backend().name == "postgres" else frame
+        """On PostgreSQL, give the frame a limit, which keeps it apart from the query around it.
 
-    def _select(self, places: Mapping[str, int]) -> Any:
+        PostgreSQL would otherwise merge the two, and compile every copy of each expression.
+        """
+        if self.native.get_backend().name == "postgres":
+            return frame.head(_ALL_ROWS)
+        return frame
+
+    def _select(self, positions: Mapping[str, int]) -> Any:
         columns = {}
-        for alias, k in places.items():
-            column = self.native[self.names[k]]
+        for alias, position in positions.items():
+            column = self.native[self.names[position]]
             if column.type().is_uuid():
                 column = column.cast("string")
             elif column.type().is_string() and self.native.get_backend().name == "duckdb":
@@ -168,16 +217,17 @@ class Ibis(Engine):
         import ibis
 
         uploaded = ibis.memtable(table)
-        self._uploaded.append(uploaded.get_name())
+        self._uploaded_names.append(uploaded.get_name())
         return uploaded
 
     def _clean_up(self) -> None:
-        """With recent versions of SQLGlot, Ibis 12's own `drop_table` omits the table's name."""
+        """Drop the uploads in SQL. With a recent SQLGlot, Ibis 12's `drop_table` omits the name."""
         import sqlglot
 
-        while self._uploaded:
-            name = sqlglot.to_identifier(self._uploaded.pop(), quoted=True)
-            with contextlib.suppress(Exception):  # The error that is under way says more.
+        while self._uploaded_names:
+            name = sqlglot.to_identifier(self._uploaded_names.pop(), quoted=True)
+            # A failure here must not hide the query's own error, which says more.
+            with contextlib.suppress(Exception):
                 backend = self.native.get_backend()
                 kind = "VIEW" if backend.name == "duckdb" else "TABLE"
                 backend.raw_sql(f"DROP {kind} IF EXISTS {name.sql(backend.dialect)}")
@@ -187,22 +237,29 @@ def _unused_name() -> str:
     return f"twoway_reg_{uuid.uuid4().hex}"
 
 
-def _without_collation(text: Any) -> Any:
-    """Pass Ibis's column of text through DuckDB's bytes. A cast would refuse accented letters."""
-    import ibis
+def _group_by_sql(
+    number: int, group_by: GroupBy, summands: Sequence[Summand], limit: int | None
+) -> str:
+    """Write DuckDB's SQL for one group-by of the table ``pairs``.
 
-    def function(name: str, takes: str, gives: str) -> Any:
-        builtin = ibis.udf.scalar.builtin(name=name, signature=((takes,), gives))
-        return builtin(lambda value: None)
+    Each row has the group-by's `number` as ``layer``, the group's ``key``, and a list of ``sums``.
+    The list lets group-bys with different numbers of summands share one UNION.
+    """
+    first, second = group_by
+    key = f"{first}::BIGINT * {STRIDE} + {second}"
+    sums = ", ".join(f"sum({' * '.join(summand)})::DOUBLE" for summand in summands)
+    sql = f"SELECT {number} AS layer, {key} AS key, [{sums}] AS sums FROM pairs GROUP BY 2"
+    if limit is not None:
+        sql += f" LIMIT {limit}"
+    return f"({sql})"
 
-    return function("decode", "binary", "string")(function("encode", "string", "binary")(text))
 
-
-def _query(relation: Any, view: str, text: str) -> Any:
+def _query(relation: Any, view: str, sql: str) -> Any:
+    """Return the DuckDB relation for some SQL, which reads `relation` by the name `view`."""
     import duckdb
 
     try:
-        return relation.query(view, text)
+        return relation.query(view, sql)
     except duckdb.InvalidInputException as error:
         if "read-only" not in str(error):
             raise
@@ -212,20 +269,54 @@ def _query(relation: Any, view: str, text: str) -> Any:
         ) from None
 
 
-def _spelt_out(table: pa.Table, field: pa.Field) -> Any:
-    """A DuckDB expression that unpacks a column from one constant. A list is far slower."""
+def _column_from_constant(table: pa.Table, field: pa.Field) -> Any:
+    """Return a DuckDB expression that turns one row into a row for each value of a column.
+
+    The values are joined by commas into one string, since a constant list is far slower.
+    """
     import duckdb
 
-    call, constant = duckdb.FunctionExpression, duckdb.ConstantExpression
-    values, is_text = table[field.name].to_pylist(), pa.types.is_string(field.type)
+    call = duckdb.FunctionExpression
+    constant = duckdb.ConstantExpression
+    is_text = pa.types.is_string(field.type)
     is_bytes = pa.types.is_binary(field.type)
-    if is_text or is_bytes:
-        values = [v if v is None else (v.encode() if is_text else v).hex() for v in values]
-    packed = constant(",".join("-" if value is None else str(value) for value in values))
-    column = call("unnest", call("string_split", packed, constant(",")))
-    column = call("nullif", column, constant("-"))
-    if is_text or is_bytes:
+
+    # Text and bytes are written in hexadecimal, so that no value looks like a comma or a null.
+    pieces = []
+    for value in table[field.name].to_pylist():
+        if value is None:
+            pieces.append(_NULL_TEXT)
+        elif is_text:
+            pieces.append(value.encode().hex())
+        elif is_bytes:
+            pieces.append(value.hex())
+        else:
+            pieces.append(str(value))
+
+    joined = constant(",".join(pieces))
+    column = call("unnest", call("string_split", joined, constant(",")))
+    column = call("nullif", column, constant(_NULL_TEXT))
+    if is_text:
+        column = call("decode", call("unhex", column))
+    elif is_bytes:
         column = call("unhex", column)
-        return (call("decode", column) if is_text else column).alias(field.name)
-    kind = duckdb.from_arrow(table.select([field.name]).slice(0, 0)).types[0]
-    return column.cast(kind).alias(field.name)
+    else:
+        no_rows = table.select([field.name]).slice(0, 0)
+        column = column.cast(duckdb.from_arrow(no_rows).types[0])
+    return column.alias(field.name)
+
+
+def _without_collation(text: Any) -> Any:
+    """Make an Ibis column of text compare exactly on DuckDB, by turning it to bytes and back.
+
+    This calls DuckDB's `encode` and `decode`, since a cast to bytes refuses accented letters.
+    """
+    import ibis
+
+    def duckdb_function(name: str, takes: str, gives: str) -> Any:
+        declare = ibis.udf.scalar.builtin(name=name, signature=((takes,), gives))
+        return declare(lambda value: None)
+
+    decode = duckdb_function("decode", takes="binary", gives="string")
+    encode = duckdb_function("encode", takes="string", gives="binary")
+    return decode(encode(text))

@@ -1,7 +1,12 @@
-"""Translate a term's syntax tree into an expression that any engine can evaluate.
+"""Translate a term of a formula into an expression that any engine can evaluate.
 
-Every value is a float, and a truth value is 1 or 0. A missing value is null. Infinities and NaN
-arise as they do in NumPy, so the translation gives what the term gives in memory.
+The translation must give what the term gives in memory, with NumPy and pandas. So every value is
+a float, a Boolean is 1 or 0, a missing value is null, and infinities and NaN arise as in NumPy.
+
+`translate` walks the term's syntax tree. The tables at the end of the module give a *rule* for
+each operator, function and method that has a translation: a function from the arguments' `Value`s
+to the result's. A rule's keywords are those that the user may write, as in ``y.clip(upper=2)``.
+A rule raises `TypeError` for arguments that it cannot translate.
 """
 
 from __future__ import annotations
@@ -11,7 +16,7 @@ import builtins
 import math
 import numbers
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,190 +29,312 @@ from .backend import exact
 
 #: Below this, log(1 + x) has fewer digits than two terms of its series.
 _TINY = 1e-5
+#: From this size on, a float cannot hold every integer.
+_LONG_INTEGER = 2**53
 
 
 class Untranslatable(Exception):
-    """Some syntax has no counterpart on an engine. The argument is its source."""
+    """Some syntax has no counterpart on an engine. The argument is that syntax's source code."""
 
 
 @dataclass(frozen=True, eq=False)
 class Value:
-    """An expression. A `truth` is a Boolean in memory, and only a `computed` one can be NaN."""
+    """An engine's expression for a term or a piece of one, and what is known of its values."""
 
+    #: The expression, whose values are floats.
     number: Any
+    #: Whether the value would be a Boolean in memory.
     truth: bool = False
+    #: Whether the value may be NaN, as the result of arithmetic may. A column has null instead.
     computed: bool = True
-    #: For an integer that a float may not hold, two floats that add up to it exactly.
+    #: For an integer that a float may not hold, a high and a low float that add up to it exactly.
     parts: tuple[Any, Any] | None = None
 
     @property
     def known(self) -> Any:
-        """With null for NaN, which engines take to be the largest number."""
+        """The expression with null in place of NaN, which engines take to be the largest number."""
         return self.number.fill_nan(None) if self.computed else self.number
 
 
+_Rule = Callable[..., Value]
+
+
 def translate(factor: Factor, leaf: Callable[[ast.expr], Value | None]) -> Value:
-    """Translate a factor. `leaf` gives the value of any node that stands for a column."""
-    scope = {**vars(builtins), "I": patsy.builtins.I, **factor.namespace}
+    """Translate a factor's code, or raise `Untranslatable`.
 
-    def named(node: ast.expr) -> Any:
-        """The object that a name, or a dotted name, stands for."""
-        if isinstance(node, ast.Attribute):
-            return getattr(named(node.value), node.attr, None)
-        is_free = isinstance(node, ast.Name) and node.id not in factor.columns
-        return scope.get(node.id) if is_free else getattr(node, "value", None)  # type: ignore[attr-defined]
+    `leaf` returns the value of a syntax node that stands for a column, and None for other nodes.
+    """
+    tree = ast.parse(factor.code.strip(), mode="eval")
+    return _Translator(factor, leaf).value_of(tree.body)
 
-    def visit(node: ast.expr) -> Value:
-        if (found := leaf(node)) is not None:
-            return found
-        if isinstance(constant := named(node), numbers.Real | np.bool_):
+
+class _Translator:
+    """Translates the nodes of one factor's syntax tree."""
+
+    def __init__(self, factor: Factor, leaf: Callable[[ast.expr], Value | None]) -> None:
+        self._leaf = leaf
+        self._column_names = factor.columns
+        self._scope = {**vars(builtins), "I": patsy.builtins.I, **factor.namespace}
+
+    def value_of(self, node: ast.expr) -> Value:
+        """Translate a node, which is a column, a number, or an operation on other nodes."""
+        column = self._leaf(node)
+        if column is not None:
+            return column
+        constant = self._python_object(node)
+        if isinstance(constant, numbers.Real | np.bool_):
             return _constant(constant)
-        function, arguments, keywords = None, [], {}
+
         if isinstance(node, ast.BinOp):
-            function, arguments = _OPERATORS.get(type(node.op)), [node.left, node.right]
-        elif isinstance(node, ast.UnaryOp):
-            function, arguments = _OPERATORS.get(type(node.op)), [node.operand]
-        elif isinstance(node, ast.Compare) and len(node.ops) == 1:
-            function, arguments = _OPERATORS.get(type(node.ops[0])), [node.left, *node.comparators]
-        elif isinstance(node, ast.Call):
-            callee, arguments = named(node.func), node.args
-            keywords = {keyword.arg or "": keyword.value for keyword in node.keywords}
-            function = next((own for known, own in _FUNCTIONS.items() if known is callee), None)
-            if function is None and isinstance(node.func, ast.Attribute) and not callable(callee):
-                function = _METHODS.get(node.func.attr)
-                arguments = [node.func.value, *arguments]
-                if node.func.attr == "astype" and len(node.args) == 1:
-                    function, arguments = _CASTS.get(str(named(node.args[0]))), arguments[:1]
-        if function is not None:
-            values = [None if _is_none(each) else visit(each) for each in arguments]
-            named_values = {k: visit(each) for k, each in keywords.items() if not _is_none(each)}
-            try:
-                return function(*values, **named_values)
-            except (TypeError, AttributeError):  # It does not take these arguments.
-                pass
+            return self._apply(node, _OPERATORS.get(type(node.op)), [node.left, node.right])
+        if isinstance(node, ast.UnaryOp):
+            return self._apply(node, _OPERATORS.get(type(node.op)), [node.operand])
+        if isinstance(node, ast.Compare) and len(node.ops) == 1:
+            rule = _OPERATORS.get(type(node.ops[0]))
+            return self._apply(node, rule, [node.left, node.comparators[0]])
+        if isinstance(node, ast.Call):
+            return self._call(node)
         raise Untranslatable(ast.unparse(node))
 
-    return visit(ast.parse(factor.code.strip(), mode="eval").body)
+    def _call(self, node: ast.Call) -> Value:
+        """Translate a call of a function, as in ``np.log(y)``, or a method, as in ``y.abs()``."""
+        callee = self._python_object(node.func)
+        # The user's object may not be hashable, so it cannot be looked up as a key.
+        for function, rule in _FUNCTIONS.items():
+            if function is callee:
+                return self._apply(node, rule, node.args, node.keywords)
+        if callable(callee) or not isinstance(node.func, ast.Attribute):
+            raise Untranslatable(ast.unparse(node))
 
+        receiver = node.func.value
+        method = node.func.attr
+        if method == "astype" and len(node.args) == 1:
+            type_name = str(self._python_object(node.args[0]))
+            return self._apply(node, _CASTS.get(type_name), [receiver], node.keywords)
+        return self._apply(node, _METHODS.get(method), [receiver, *node.args], node.keywords)
 
-def _constant(value: Any) -> Value:
-    parts = None
-    if isinstance(value, numbers.Integral) and abs(int(value)) >= 2**53:
-        parts = (exact(int(value)), exact(int(value) - int(float(value))))
-    return Value(exact(value), isinstance(value, bool), value != value, parts)
+    def _apply(
+        self,
+        node: ast.expr,
+        rule: _Rule | None,
+        arguments: Sequence[ast.expr],
+        keywords: Sequence[ast.keyword] = (),
+    ) -> Value:
+        """Translate a node's arguments and apply its rule. With no rule, refuse the node."""
+        if rule is None:
+            raise Untranslatable(ast.unparse(node))
+        values = [None if _is_none(argument) else self.value_of(argument) for argument in arguments]
+        keyword_values = {}
+        for keyword in keywords:
+            if not _is_none(keyword.value):
+                # An argument written as **mapping has no name, and no rule takes "".
+                keyword_values[keyword.arg or ""] = self.value_of(keyword.value)
+        try:
+            return rule(*values, **keyword_values)
+        except (TypeError, AttributeError):  # The second comes of None where a value is needed.
+            raise Untranslatable(ast.unparse(node)) from None
+
+    def _python_object(self, node: ast.expr) -> Any:
+        """Return the object that a literal, a name or a dotted name stands for, or else None."""
+        if isinstance(node, ast.Constant):
+            return node.value
+        if isinstance(node, ast.Name) and node.id not in self._column_names:
+            return self._scope.get(node.id)
+        if isinstance(node, ast.Attribute):
+            return getattr(self._python_object(node.value), node.attr, None)
+        return None
 
 
 def _is_none(node: ast.expr) -> bool:
     return isinstance(node, ast.Constant) and node.value is None
 
 
-def _truth(condition: Any, if_null: bool = False) -> Value:
-    failed, held = exact(0), exact(1)
+def _constant(value: Any) -> Value:
+    """Translate a Python or NumPy number."""
+    parts = None
+    if isinstance(value, numbers.Integral) and abs(int(value)) >= _LONG_INTEGER:
+        rounding_error = int(value) - int(float(value))
+        parts = (exact(int(value)), exact(rounding_error))
+    is_nan = value != value
+    return Value(exact(value), truth=isinstance(value, bool), computed=is_nan, parts=parts)
+
+
+def _boolean(condition: Any, if_null: bool = False) -> Value:
+    """Return 1 where a condition holds, 0 where it fails, and `if_null` where it is null."""
     if if_null:
-        return Value(nw.when(~condition).then(failed).otherwise(held), True, False)
-    return Value(nw.when(condition).then(held).otherwise(failed), True, False)
+        number = nw.when(~condition).then(exact(0)).otherwise(exact(1))
+    else:
+        number = nw.when(condition).then(exact(1)).otherwise(exact(0))
+    return Value(number, truth=True, computed=False)
 
 
-def _comparison(compare: Callable[[Any, Any], Any]) -> Callable[[Value, Value], Value]:
-    def apply(a: Value, b: Value) -> Value:
+def _comparison(compare: Callable[[Any, Any], Any]) -> _Rule:
+    """Make the rule for a comparison. As in NumPy, only ``!=`` holds of a missing value."""
+
+    def rule(a: Value, b: Value) -> Value:
         if a.parts and b.parts:
-            a, b = _OPERATORS[ast.Sub](a, b), _constant(0)
-        return _truth(compare(a.known, b.known), if_null=compare is operator.ne)
+            # Two long integers may round to one float, but their difference is exact.
+            a = _OPERATORS[ast.Sub](a, b)
+            b = _constant(0)
+        return _boolean(compare(a.known, b.known), if_null=compare is operator.ne)
 
-    return apply
+    return rule
 
 
-def _logical(combine: Callable[..., Any]) -> Callable[..., Value]:
-    def apply(*values: Value) -> Value:
+def _logical(combine: Callable[..., Any]) -> _Rule:
+    """Make the rule for ``&``, ``|`` or ``~``, which takes only Booleans."""
+
+    def rule(*values: Value) -> Value:
         if not all(value.truth for value in values):
             raise TypeError
-        return _truth(combine(*(value.number == 1 for value in values)))
+        conditions = [value.number == 1 for value in values]
+        return _boolean(combine(*conditions))
 
-    return apply
+    return rule
 
 
-def _arithmetic(combine: Callable[[Any, Any], Any], on_truths: Any = None) -> Callable[..., Value]:
-    """pandas adds and multiplies two Booleans as logic does, and refuses to do more with them."""
+def _arithmetic(
+    combine: Callable[[Any, Any], Any], on_booleans: Callable[[Any, Any], Any] | None = None
+) -> _Rule:
+    """Make the rule for an arithmetic operator.
 
-    def apply(a: Value, b: Value) -> Value:
+    pandas adds two Booleans as "or", multiplies them as "and", and refuses to do more with them.
+    `on_booleans` is that logical operator, if there is one.
+    """
+
+    def rule(a: Value, b: Value) -> Value:
         if a.truth and b.truth:
-            return _logical(on_truths)(a, b)
-        if combine not in (operator.add, operator.sub) or not (a.parts or b.parts):
-            return Value(combine(a.number, b.number))
-        high, low = map(combine, *(value.parts or (exact(0), value.number) for value in (a, b)))
-        number = high + low if a.parts and b.parts else combine(a.number, b.number)
-        return Value(number, parts=(high, low))
+            if on_booleans is None:
+                raise TypeError
+            return _logical(on_booleans)(a, b)
+        if combine in (operator.add, operator.sub) and (a.parts or b.parts):
+            return _combine_long_integers(combine, a, b)
+        return Value(combine(a.number, b.number))
 
-    return apply
+    return rule
+
+
+def _combine_long_integers(combine: Callable[[Any, Any], Any], a: Value, b: Value) -> Value:
+    """Add or subtract high parts and low parts separately, so that no digit is lost.
+
+    This keeps the difference of two timestamps in nanoseconds exact, for example.
+    """
+    a_high, a_low = _high_and_low(a)
+    b_high, b_low = _high_and_low(b)
+    high = combine(a_high, b_high)
+    low = combine(a_low, b_low)
+    if a.parts and b.parts:
+        return Value(high + low, parts=(high, low))
+    return Value(combine(a.number, b.number), parts=(high, low))
+
+
+def _high_and_low(value: Value) -> tuple[Any, Any]:
+    """Return a value's `parts`. A value that has none is all low part."""
+    if value.parts is None:
+        return exact(0), value.number
+    return value.parts
 
 
 def _divide(a: Any, b: Any) -> Any:
+    """Divide as NumPy does, giving an infinity or NaN where engines would give null or fail."""
     return nw.when(b == 0).then(a * exact(math.inf)).otherwise(a / b)
 
 
 def _log1p(x: Any) -> Any:
-    return nw.when(x.abs() < _TINY).then(x - x * x * exact(0.5)).otherwise((x + exact(1)).log())
+    """Return log(1 + x), which near 0 is found as ``x - x^2 / 2``."""
+    series = x - x * x * exact(0.5)
+    return nw.when(x.abs() < _TINY).then(series).otherwise((x + exact(1)).log())
 
 
-def _elementwise(function: Callable[[Any], Any]) -> Callable[[Value], Value]:
-    def apply(value: Value) -> Value:
-        if value.truth:  # NumPy would work in half precision, or negate it as logic does.
+def _elementwise(function: Callable[[Any], Any]) -> _Rule:
+    """Make the rule for a function of one number."""
+
+    def rule(value: Value) -> Value:
+        if value.truth:  # NumPy would work in half precision, and pandas negates it as "not".
             raise TypeError
         return Value(function(value.number))
 
-    return apply
+    return rule
 
 
-def _cap(beyond: Callable[[Any, Any], Any]) -> Callable[[Value, Value], Value]:
-    def apply(a: Value, b: Value) -> Value:
-        past = beyond(a.known, b.known)
-        capped = nw.when(past).then(b.number).otherwise(nw.when(~past).then(a.number))
-        return Value(capped, a.truth and b.truth, False)
+def _cap(is_beyond: Callable[[Any, Any], Any]) -> _Rule:
+    """Make a rule that gives b where a is beyond b, a elsewhere, and null if either is missing."""
 
-    return apply
+    def rule(a: Value, b: Value) -> Value:
+        beyond = is_beyond(a.known, b.known)
+        within_cap = nw.when(~beyond).then(a.number)
+        capped = nw.when(beyond).then(b.number).otherwise(within_cap)
+        return Value(capped, truth=a.truth and b.truth, computed=False)
+
+    return rule
+
+
+_minimum = _cap(operator.gt)
+_maximum = _cap(operator.lt)
+_absolute = _elementwise(lambda x: x.abs())
 
 
 def _clip(value: Value, lower: Value | None = None, upper: Value | None = None) -> Value:
-    value = value if lower is None else _cap(operator.lt)(value, lower)
-    return value if upper is None else _cap(operator.gt)(value, upper)
+    if lower is not None:
+        value = _maximum(value, lower)
+    if upper is not None:
+        value = _minimum(value, upper)
+    return value
+
+
+def _numpy_clip(value: Value, a_min: Value | None = None, a_max: Value | None = None) -> Value:
+    return _clip(value, a_min, a_max)
 
 
 def _where(condition: Value, a: Value, b: Value) -> Value:
+    """Translate `np.where`, for which a missing condition counts as true."""
     chosen = nw.when(condition.number == 0).then(b.number).otherwise(a.number)
-    return Value(chosen, a.truth and b.truth, a.computed or b.computed)
+    return Value(chosen, truth=a.truth and b.truth, computed=a.computed or b.computed)
 
 
-def _fill(own: Value, value: Value) -> Value:
-    return Value(nw.coalesce(own.known, value.number), own.truth, value.computed)
+def _fillna(original: Value, value: Value) -> Value:
+    filled = nw.coalesce(original.known, value.number)
+    return Value(filled, truth=original.truth, computed=value.computed)
+
+
+def _nan_to_num(value: Value, nan: Value | None = None) -> Value:
+    if nan is None:
+        nan = Value(exact(0))
+    return _fillna(value, nan)
 
 
 def _is_missing(value: Value) -> Value:
-    return _truth(value.known.is_null())
+    return _boolean(value.known.is_null())
 
 
 def _is_known(value: Value) -> Value:
-    return _truth(~value.known.is_null())
+    return _boolean(~value.known.is_null())
+
+
+def _unchanged(value: Value) -> Value:
+    return value
 
 
 def _as_float(value: Value) -> Value:
-    return Value(value.number, False, value.computed)
+    return Value(value.number, truth=False, computed=value.computed)
 
 
 def _as_integer(value: Value) -> Value:
+    """Translate ``astype(int)`` of a Boolean. Cutting off a fraction has no translation."""
     if not value.truth:
         raise TypeError
     return _as_float(value)
 
 
-_ABS = _elementwise(lambda x: x.abs())
-_OPERATORS: dict[type, Callable[..., Value]] = {
-    ast.Add: _arithmetic(operator.add, operator.or_),
+#: The rule for each operator, by the class of its syntax node.
+_OPERATORS: dict[type, _Rule] = {
+    ast.Add: _arithmetic(operator.add, on_booleans=operator.or_),
     ast.Sub: _arithmetic(operator.sub),
-    ast.Mult: _arithmetic(operator.mul, operator.and_),
+    ast.Mult: _arithmetic(operator.mul, on_booleans=operator.and_),
     ast.Div: _arithmetic(_divide),
     ast.Pow: _arithmetic(operator.pow),
     ast.USub: _elementwise(lambda x: x * exact(-1)),
-    ast.UAdd: lambda value: value,
+    ast.UAdd: _unchanged,
     ast.Invert: _logical(operator.invert),
     ast.BitAnd: _logical(operator.and_),
     ast.BitOr: _logical(operator.or_),
@@ -218,10 +345,11 @@ _OPERATORS: dict[type, Callable[..., Value]] = {
     ast.Gt: _comparison(operator.gt),
     ast.GtE: _comparison(operator.ge),
 }
-_FUNCTIONS: dict[Any, Callable[..., Value]] = {
-    patsy.builtins.I: lambda value: value,
-    abs: _ABS,
-    np.abs: _ABS,
+#: The rule for each function, by the function itself, so that the user may import it by any name.
+_FUNCTIONS: dict[Any, _Rule] = {
+    patsy.builtins.I: _unchanged,
+    abs: _absolute,
+    np.abs: _absolute,
     np.log: _elementwise(lambda x: x.log()),
     np.log2: _elementwise(lambda x: x.log(2)),
     np.log10: _elementwise(lambda x: x.log(10)),
@@ -230,20 +358,27 @@ _FUNCTIONS: dict[Any, Callable[..., Value]] = {
     np.sqrt: _elementwise(lambda x: x.sqrt()),
     np.square: _elementwise(lambda x: x * x),
     np.power: _OPERATORS[ast.Pow],
-    np.minimum: _cap(operator.gt),
-    np.maximum: _cap(operator.lt),
-    np.clip: lambda value, a_min=None, a_max=None: _clip(value, a_min, a_max),
+    np.minimum: _minimum,
+    np.maximum: _maximum,
+    np.clip: _numpy_clip,
     np.where: _where,
     np.isnan: _is_missing,
-    np.nan_to_num: lambda value, nan=None: _fill(value, nan or Value(exact(0))),
+    np.nan_to_num: _nan_to_num,
 }
-_METHODS: dict[str, Callable[..., Value]] = {
-    "abs": _ABS,
+#: The rule for each method of a pandas Series, by name.
+_METHODS: dict[str, _Rule] = {
+    "abs": _absolute,
     "clip": _clip,
-    "fillna": _fill,
+    "fillna": _fillna,
     "isna": _is_missing,
     "isnull": _is_missing,
     "notna": _is_known,
     "notnull": _is_known,
 }
-_CASTS = {"float": _as_float, str(float): _as_float, "int": _as_integer, str(int): _as_integer}
+#: The rule for `astype`, by ``str()`` of its argument, which may be a type or a type's name.
+_CASTS: dict[str, _Rule] = {
+    "float": _as_float,
+    str(float): _as_float,
+    "int": _as_integer,
+    str(int): _as_integer,
+}

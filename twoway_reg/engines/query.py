@@ -1,4 +1,12 @@
-"""The query that gives one row for each listed pair, with its units and its variables."""
+"""The query that gives one row for each listed pair, with its units and its variables.
+
+A pair is *listed* if the user's table has a row for it, and *absent* otherwise. A listed pair is
+*eligible* if both of its units take part in the fit, and *usable* if it also lacks no value.
+
+A *pair variable* is one that varies from pair to pair, such as the outcome. The engine sums its
+*departures* from a *reference*, which is a typical value, so that a variable far from zero loses
+no digits. If some pairs are absent and count as zeros, the reference is the value on those.
+"""
 
 from __future__ import annotations
 
@@ -18,15 +26,23 @@ from ..pairs.sums import Variable
 from .backend import Engine, GroupBy, GroupSums, Summand, exact, flag
 
 #: The most numbers that may come back for the pairs of clusters, or of strata.
-MOST_TOTALS = 2**27
+_MOST_TOTALS = 2**27
+#: However many summands there are, a group-by may have this many groups for each unit.
+_GROUPS_PER_UNIT = 50
 
 
 @dataclass(frozen=True, eq=False)
 class Keys:
-    """How the engine's rows name one side's units: a row of `table` for each entry of `unit`.
+    """How the engine's rows name one side's units.
 
-    The unit is -1 for one that is known but left out. `columns` holds, by unit, the covariates
-    that pair-level terms read.
+    Attributes
+    ----------
+    table
+        A row for each known unit, with the columns that identify the unit in the engine.
+    unit : (rows of `table`,)
+        Each row's number among the side's units, or -1 for a unit that is left out of the fit.
+    columns : mapping of name to (units,)
+        Values by unit that the query's expressions read, such as covariates.
     """
 
     table: pa.Table
@@ -34,24 +50,29 @@ class Keys:
     columns: Mapping[str, Array] = field(default_factory=dict)
 
     def keep(self, flags: Array) -> Keys:
-        """Leave out the units that are not flagged."""
-        renumbered = np.append(np.where(flags, np.cumsum(flags) - 1, -1), -1)
+        """Leave out the units that are not flagged, and renumber the rest."""
+        new_numbers = np.where(flags, np.cumsum(flags) - 1, -1)
+        # A unit that is already left out has the number -1, and so reads this last entry.
+        new_numbers = np.append(new_numbers, -1)
         columns = {name: values[flags] for name, values in self.columns.items()}
-        return replace(self, unit=renumbered[self.unit], columns=columns)
+        return replace(self, unit=new_numbers[self.unit], columns=columns)
 
 
 @dataclass(frozen=True, eq=False)
 class Query:
-    """`pairs` has a row for each pair of keys. With `zeros`, the other pairs count too."""
+    """An experiment's pairs in an engine, and the rules for which of them count."""
 
     engine: Engine
+    #: A frame with a row for each listed pair, which has the columns of both `Keys.table`s.
     pairs: Any
     design: Design
+    #: The buyers' keys and the sellers'.
     keys: Sequence[Keys]
-    #: A column that must be positive for a pair to take part, if there is one.
+    #: The name of a column that must be positive for a pair to be eligible, if there is one.
     listed: str | None
-    #: Where a pair lacks a value, if such pairs are left out.
+    #: The condition that a pair lacks a value, or None if no pair is dropped for that.
     lacks: Any
+    #: Whether absent pairs count as zeros. Otherwise they are excluded.
     zeros: bool
 
     def frame(
@@ -60,73 +81,101 @@ class Query:
         references: Mapping[int, float],
         by_unit: Sequence[Mapping[str, Array]],
     ) -> Any:
-        """Join each side's columns to the pairs, and evaluate the pair variables.
+        """Return the pairs with their units' columns joined on, and their variables evaluated.
 
-        A pair is `eligible` if both of its units take part, and `usable` if it is also complete.
-        Variable k is ``value{k}``, and ``d{k}`` is its departure from its reference, or 0.
+        `references` maps each pair variable's position in `variables` to its reference. `by_unit`
+        holds further columns for each side, with a value for each unit. The frame gains these,
+        the keys' `columns`, and:
+
+        - ``buyer_kept``, ``seller_kept``: whether the unit takes part, or null if it is unknown;
+        - ``buyer_block``, ``seller_block``: the unit's block, if there are blocks;
+        - ``eligible``, ``usable``: 1 or 0;
+        - ``value{k}``: pair variable k;
+        - ``d{k}``: its departure from its reference on a usable pair, and 0 on any other.
         """
         frame = self.engine.computed(self.pairs)
-        for side, keys, own in zip(self.design.sides, self.keys, by_unit, strict=True):
-            table = keys.table.append_column(f"{side.name}_kept", pa.array(keys.unit >= 0))
-            blocks = {} if side.blocks is None else {f"{side.name}_block": side.block_of}
-            for name, values in {**keys.columns, **blocks, **own}.items():
-                table = table.append_column(name, pa.array(values[keys.unit], from_pandas=True))
-            frame = frame.join(self.engine.upload(table), on=keys.table.column_names, how="left")
+        joined_names: list[str] = []
+        for side, keys, columns in zip(self.design.sides, self.keys, by_unit, strict=True):
+            units = self.engine.upload(_unit_table(side, keys, columns))
+            frame = frame.join(units, on=keys.table.column_names, how="left")
+            joined_names.extend(columns)
+
         eligible = matched(blocks=self.design.buyers.blocks is not None)
         if self.listed is not None:
-            eligible &= nw.col(self.listed) > 0
+            eligible = eligible & (nw.col(self.listed) > 0)
+        usable = eligible
+        if self.lacks is not None:
+            usable = eligible & ~self.lacks
+        values = {f"value{k}": variables[k].stored_as for k in references}
         frame = frame.with_columns(
-            nw.col(*(name for own in by_unit for name in own)).fill_null(0),
+            # A pair with an unknown unit still needs a group, so that it can be counted.
+            nw.col(*joined_names).fill_null(0),
             eligible=flag(eligible),
-            usable=flag(eligible if self.lacks is None else eligible & ~self.lacks),
-            **{f"value{k}": variables[k].stored_as for k in references},
+            usable=flag(usable),
+            **values,
         )
+
         departures = {
             f"d{k}": when_usable(nw.col(f"value{k}") - exact(reference))
             for k, reference in references.items()
         }
-        return self.engine.computed(self.engine.computed(frame).with_columns(**departures))
+        frame = self.engine.computed(frame).with_columns(**departures)
+        return self.engine.computed(frame)
 
     def group_sums(
-        self, frame: Any, wanted: Mapping[GroupBy, Sequence[Summand]], crowded: bool
+        self, frame: Any, wanted: Mapping[GroupBy, Sequence[Summand]], limited: bool
     ) -> dict[GroupBy, GroupSums]:
-        """Run the query. If it is `crowded`, it groups by pairs of clusters or of strata."""
-        used = {name for by, terms in wanted.items() for term in (by, *terms) for name in term}
-        units = max(len(keys.unit) for keys in self.keys)
-        most = max(MOST_TOTALS // max(map(len, wanted.values())), 50 * units) if crowded else None
-        found = self.engine.group_sums(frame.select(*sorted(used)), wanted, most)
-        if most is not None and any(len(group_sums.first) >= most for group_sums in found.values()):
+        """Run some group-bys on a `frame`, in one scan.
+
+        Pass `limited` when grouping by pairs of clusters or of strata, which can be nearly as many
+        as the pairs. An answer that is too large for memory is then refused.
+        """
+        used_names: set[str] = set()
+        for group_by, summands in wanted.items():
+            used_names.update(group_by, *summands)
+        frame = frame.select(*sorted(used_names))
+        if not limited:
+            return self.engine.group_sums(frame, wanted, None)
+
+        most_summands = max(len(summands) for summands in wanted.values())
+        most_units = max(len(keys.unit) for keys in self.keys)
+        limit = max(_MOST_TOTALS // most_summands, _GROUPS_PER_UNIT * most_units)
+        answers = self.engine.group_sums(frame, wanted, limit)
+        if any(len(answer.first) >= limit for answer in answers.values()):
             raise DesignError(
-                f"At least {most:,} pairs of clusters or of strata have rows, and their totals "
+                f"At least {limit:,} pairs of clusters or of strata have rows, and their totals "
                 "are too many to bring back from the engine. Use fewer metrics or covariates, or "
                 "add up the pairs there and fit them in memory."
             )
-        return found
+        return answers
 
 
 def matched(blocks: bool) -> Any:
-    """Whether a pair's units both take part, and can meet."""
-    kept = nw.col("buyer_kept") & nw.col("seller_kept")
-    return kept & (nw.col("buyer_block") == nw.col("seller_block")) if blocks else kept
+    """Return the condition that a pair's units both take part and, with `blocks`, share one."""
+    both_kept = nw.col("buyer_kept") & nw.col("seller_kept")
+    if blocks:
+        return both_kept & (nw.col("buyer_block") == nw.col("seller_block"))
+    return both_kept
 
 
 def when_usable(value: Any) -> Any:
+    """Return an expression that is `value` on a usable pair, and 0 on any other."""
     return nw.when(nw.col("usable") == 1).then(value).otherwise(exact(0))
 
 
-def classes(side: Side, kind: str, levels: Array | None = None) -> Array:
-    """Group units by "unit", "cluster", "stratum" or "arm", within their arm and any `levels`.
+def _unit_table(side: Side, keys: Keys, more_columns: Mapping[str, Array]) -> pa.Table:
+    """Return one side's table to join to the pairs: its keys, and every column by unit.
 
-    Each unit gets the number of the first unit in its class.
+    A unit that is left out gets the last unit's values. Its pairs are not eligible, so they add
+    nothing to that unit's sums.
     """
-    if kind == "unit":
-        return np.arange(len(side), dtype=np.int32)
-    codes = side.arm_of.astype(np.int64)
-    if kind != "arm":
-        codes += len(side.sizes) * (side.cluster_of if kind == "cluster" else side.stratum_of)
-    if levels is not None:
-        codes = np.unique(codes * (levels.max() + 2) + levels + 1, return_inverse=True)[1]
-    first = np.full(codes.max() + 1, len(side), dtype=np.int32)
-    starts = np.flatnonzero(np.diff(codes, prepend=-1))
-    np.minimum.at(first, codes[starts], starts)
-    return first[codes]
+    columns = dict(keys.columns)
+    if side.blocks is not None:
+        columns[f"{side.name}_block"] = side.block_of
+    columns.update(more_columns)
+
+    table = keys.table.append_column(f"{side.name}_kept", pa.array(keys.unit >= 0))
+    for name, values in columns.items():
+        # With from_pandas, NaN becomes null.
+        table = table.append_column(name, pa.array(values[keys.unit], from_pandas=True))
+    return table

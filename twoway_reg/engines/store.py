@@ -1,4 +1,8 @@
-"""Pairs that stay in an engine. The sums of any columns follow from the main query's, in NumPy."""
+"""The `Pairs` of an experiment whose rows stay in an engine.
+
+The main query (see `sums`) has already run. The sums of any regression's columns follow from its
+answer in NumPy, for the whole experiment or for a subgroup. Only scores may take another scan.
+"""
 
 from __future__ import annotations
 
@@ -10,209 +14,196 @@ import numpy as np
 
 from ..design.cells import Design, Part, Subgroups
 from ..errors import DesignError, UnavailableError
-from ..linalg import ROUND_OFF, Array
+from ..linalg import Array
 from ..pairs.absent import Baseline
-from ..pairs.noise import Anova
-from ..pairs.sparse import ClusterPairs
 from ..pairs.sums import Column, Sums, Variable
-from .backend import Summand
+from .arranged import ArrangedSums
+from .breakdowns import Breakdown
+from .derived_scores import derived_scores
 from .query import Query
-from .scores import folded_scores, scanned_scores
-from .sums import BY_CELL, BY_UNIT, Kinds, QueryResult, View
+from .scanned_scores import scanned_scores
+from .sums import QueryResult
 
 
 @dataclass(frozen=True, eq=False)
 class EnginePairs:
-    """The units of the main query that `flags` marks, as one of its views sees them."""
+    """The pairs of all of the main query's units, or of some. `Pairs` describes the methods."""
 
+    #: The design of the units that are kept.
     design: Design
     variables: Sequence[Variable]
+    #: The main query's answer.
     summed: QueryResult
-    view: View
-    flags: Sequence[Array]
+    #: Which of the main query's breakdowns to read.
+    breakdown: Breakdown
+    #: For each side, a flag for each of the main query's units that says whether it is kept.
+    kept: Sequence[Array]
+    #: Whether absent pairs count as zeros. Otherwise they are excluded.
     zeros: bool
-    #: None if there may be no second scan.
+    #: The query for a second scan, or None if no second scan is allowed.
     query: Query | None
 
     @classmethod
     def of(cls, summed: QueryResult, query: Query) -> EnginePairs:
+        """Return the pairs of all of the main query's units."""
         plan = summed.plan
-        flags = [np.ones(len(side), dtype=bool) for side in plan.design.sides]
-        return cls(plan.design, plan.variables, summed, plan.views[0], flags, query.zeros, query)
+        kept = [np.ones(len(side), dtype=bool) for side in plan.design.sides]
+        return cls(plan.design, plan.variables, summed, plan.whole, kept, query.zeros, query)
 
     @cached_property
     def counts(self) -> Array:
         if not self.summed.plan.marked:
             return self.design.cell_sizes
-        listed, usable = np.moveaxis(self.by_cell([("eligible",), ("usable",)]), -1, 0)
-        return (self.design.cell_sizes - listed + usable if self.zeros else usable).astype(np.int64)
+        usable = self._arranged.count("usable")
+        if not self.zeros:
+            return usable.astype(np.int64)
+        absent = self.design.cell_sizes - self._arranged.count("eligible")
+        return (absent + usable).astype(np.int64)
 
     def origin(self, variable: int) -> float:
         return self.summed.plan.references[variable]
 
     def nonzero(self, variable: int) -> Array:
-        return self.by_cell([(f"nonzero{variable}",)])[..., 0].astype(np.int64)
+        return self._arranged.count(f"nonzero{variable}").astype(np.int64)
 
     def sums(self, columns: Sequence[Column], weighted: bool = True) -> Sums:
-        design, vector = self.design, self._weighted if weighted else self._unweighted
-        Sums.zeros(design, len(columns))  # This refuses a size that would not fit.
-        reference = np.array([self.origin(c.variable) if c.paired else 0.0 for c in columns])
-        change = self._loadings(Baseline(design, columns, 0, 0, reference))
-        by_buyer, by_seller = (np.tensordot(change, own, 1) for own in vector.by_unit)
-        interaction = None if vector.interaction is None else change @ vector.interaction @ change.T
-        sums = Sums(change @ vector.products @ change.T, by_buyer, by_seller, interaction)
-        for p, q in np.ndindex(design.shape) if self.zeros or self.complete else ():
-            Baseline(design, columns, p, q, reference).add_to(sums, weighted)
+        """Sum the columns, given the engine's sums of the basis.
+
+        What a listed pair adds to the columns' sums is ``loadings @ basis``. So the sums by unit
+        are those of the basis times `loadings`, and the products are ``loadings @ B @ loadings.T``
+        for the basis's products B. The baseline of all the pairs is then added, if they count.
+        """
+        design = self.design
+        basis = self._arranged.weighted_basis if weighted else self._arranged.unweighted_basis
+        Sums.zeros(design, len(columns))  # This refuses a size that would not fit in memory.
+        reference = self.summed.plan.references_of(columns)
+        # The constants are the same in every cell.
+        constants = Baseline(design, columns, 0, 0, reference).constants
+        loadings = self._loadings(columns, constants)
+
+        by_buyer = np.tensordot(loadings, basis.by_buyer, 1)
+        by_seller = np.tensordot(loadings, basis.by_seller, 1)
+        products = loadings @ basis.products @ loadings.T
+        interaction = None
+        if basis.interaction is not None:
+            interaction = loadings @ basis.interaction @ loadings.T
+        sums = Sums(products, by_buyer, by_seller, interaction)
+
+        if self.zeros or self.complete:
+            for p, q in np.ndindex(design.shape):
+                Baseline(design, columns, p, q, reference).add_to(sums, weighted)
         return sums
 
     def scores(self, columns: Sequence[Column], residual: Array, width: int) -> Sums:
-        if self.complete and (found := folded_scores(self, columns, residual, width)):
-            return found
+        """Sum the scores from the main query's answer if that suffices, or by another scan."""
+        if self.complete:
+            scores = derived_scores(self._arranged, columns, residual, width)
+            if scores is not None:
+                return scores
         if self.query is None:
             raise UnavailableError(
                 "On an engine, this variance would take another scan for each metric or subgroup. "
                 "Use cov_type='guarded', 'refined' or 'optimized', or fit that part alone."
             )
-        return scanned_scores(self, self.query, columns, residual, width)
+        return scanned_scores(self._arranged, self.query, self.variables, columns, residual, width)
 
     def part(self, subgroups: Subgroups, level: int) -> tuple[EnginePairs, Part]:
-        named = subgroups.grouping.columns
-        views = self.summed.plan.views
-        view = next(v for v in views if v.subgroups and v.subgroups.grouping.columns == named)
+        """Return one subgroup's pairs, from the main query's breakdown by the subgroup's column."""
+        breakdown = self.summed.plan.breakdown_by(subgroups)
+
+        def pairs_of(part: Part) -> EnginePairs:
+            return replace(self.take(part.design, part.flags), breakdown=breakdown, query=None)
+
         part = self.design.part(subgroups, level)
-        own = replace(self.take(part.design, part.flags), view=view, query=None)
-        if not (self.zeros or own.complete):  # As in a fit, a unit with no pair is left out.
-            stay = zip(part.flags, own.active(), strict=True)
-            part = self.design.take(*(_within(flags, active) for flags, active in stay))
-            own = replace(self.take(part.design, part.flags), view=view, query=None)
-        if not own.reweighs:
+        pairs = pairs_of(part)
+        if not (self.zeros or pairs.complete):
+            # As in a fit of the whole experiment, a unit with no pair is left out.
+            buyers, sellers = _nested_flags(part.flags, pairs.active())
+            part = self.design.take(buyers, sellers)
+            pairs = pairs_of(part)
+        if not pairs.reweighs:
             raise DesignError(
                 "Some units have no eligible pair in this subgroup, which changes the strata's "
                 "weights. On an engine, filter the data to the subgroup and fit it alone."
             )
-        return own, part
+        return pairs, part
 
     def take(self, design: Design, stay: Sequence[Array]) -> EnginePairs:
-        """Some of the units. The others' pairs must be in other classes, or count for nothing."""
+        """Return the pairs of the units that `stay` flags on each side, whose design is `design`.
+
+        No query is run. `ArrangedSums` says which units can be left out in this way.
+        """
         part = Part(design, (stay[0], stay[1]))
         variables = [variable.within(part, slice(None)) for variable in self.variables]
-        flags = [_within(*both) for both in zip(self.flags, part.flags, strict=True)]
-        return replace(self, design=part.design, variables=variables, flags=flags)
+        kept = _nested_flags(self.kept, stay)
+        return replace(self, design=design, variables=variables, kept=kept)
 
     @property
     def complete(self) -> bool:
-        """Whether every pair counts."""
+        """Whether every pair of the design counts."""
         return bool((self.counts == self.design.cell_sizes).all())
 
     @property
     def reweighs(self) -> bool:
-        """Whether the design's weights are those that the engine used, times one number an arm."""
-        sides = zip(self.design.sides, self._scales, strict=True)
-        return all(np.ptp(scale[arm]) < ROUND_OFF for side, scale in sides for arm in side.arms)
+        """Whether the engine's weighted sums can be rescaled to the weights of `design`."""
+        return self._arranged.can_reweigh
 
     def active(self) -> list[Array]:
-        """Flag each side's units that have a pair that counts."""
+        """Flag, on each side, the units that have a pair that counts. The plan must be `marked`."""
         flags = []
-        for k in (0, 1):
-            reach = self.design.partners(k) if self.zeros else 0
-            flags.append(self.by_unit(k, [("mark",)])[0].sum(axis=0) + reach > 0)
+        for axis in (0, 1):
+            (marks_by_arm,) = self._arranged.by_unit(axis, [("mark",)])
+            pair_counts = marks_by_arm.sum(axis=0)
+            if self.zeros:
+                pair_counts = pair_counts + self.design.partners(axis)
+            flags.append(pair_counts > 0)
         return flags
 
-    def by_unit(self, k: int, terms: Sequence[Summand], power: int = 0) -> Array:
-        """Side k's sums under a power of the weights: (term, other side's arm, unit)."""
-        *units, totals = self._totals(BY_UNIT[k], terms, power)
-        side, other = self.design.sides[k], self.design.sides[1 - k]
-        sums = np.zeros((len(terms), len(other.sizes), len(side)))
-        sums[:, other.arm_of[units[1 - k]], units[k]] = totals
-        return sums
-
-    def by_cell(self, terms: Sequence[Summand], power: int = 0) -> Array:
-        """Each cell's sums: (buyer arm, seller arm, term)."""
-        buyer, seller, totals = self._totals(BY_CELL, terms, power)
-        sums = np.zeros((*self.design.shape, len(terms)))
-        sums[self.design.buyers.arm_of[buyer], self.design.sellers.arm_of[seller]] = totals.T
-        return sums
-
     @cached_property
-    def _unweighted(self) -> Sums:
-        return self._vector(0)
+    def _arranged(self) -> ArrangedSums:
+        return ArrangedSums(self.design, self.summed, self.breakdown, self.kept)
 
-    @cached_property
-    def _weighted(self) -> Sums:
-        design, vector = self.design, self.summed.plan.vector
-        sums = self._vector(1) if self.view.design.weighted else self._unweighted
-        if design.plain:
-            return sums
-        kind, power = ("cluster", 1) if self.view.design.clustered else ("stratum", 2)
-        buyer, seller, totals = self._totals((kind, kind), vector, power)
-        anova, clusters = Anova(design), ClusterPairs(design, len(vector))
-        corners = np.zeros_like(sums.products)
-        for p, q in np.ndindex(design.shape):
-            at = (design.buyers.arm_of[buyer] == p) & (design.sellers.arm_of[seller] == q)
-            if kind == "stratum":
-                strata = design.buyers.stratum_of[buyer[at]], design.sellers.stratum_of[seller[at]]
-                corners[p, q] = anova.corner_products(p, q, strata, totals[:, at])
-            elif at.any():
-                pairs = design.buyers.cluster_of[buyer[at]], design.sellers.cluster_of[seller[at]]
-                clusters.add((p, q), np.arange(len(vector)), *pairs, totals[:, at])
-        if kind == "stratum":
-            return replace(sums, interaction=anova.interaction(self._vector(2), corners))
-        return replace(sums, interaction=clusters.interaction())
+    def _loadings(self, columns: Sequence[Column], constants: Array) -> Array:
+        """Return the matrix (columns, basis) that gives what a listed pair adds to each column.
 
-    def _vector(self, power: int) -> Sums:
+        If every pair counts, a listed pair adds only the departure d of a paired column. If not,
+        it adds ``d + mark * baseline``, where the baseline is the column's entry in `constants`
+        plus, for a unit covariate, ``x + (the origin of x - the column's origin)``.
+        """
         plan = self.summed.plan
-        products = np.zeros((*self.design.shape, *[len(plan.vector)] * 2))
-        i, j = np.triu_indices(len(plan.vector))
-        products[..., i, j] = products[..., j, i] = self.by_cell(plan.products, power)
-        return Sums(products, *(self.by_unit(k, plan.vector, power) for k in (0, 1)))
-
-    def _loadings(self, baseline: Baseline) -> Array:
-        """The matrix that turns the vector into the columns' departures from their baseline."""
-        plan = self.summed.plan
-        place = {term: j for j, term in enumerate(plan.vector)}
-        change = np.zeros((len(baseline.columns), len(place)))
-        for row, column, constant in zip(change, baseline.columns, baseline.constants, strict=True):
+        position = {summand: j for j, summand in enumerate(plan.basis)}
+        loadings = np.zeros((len(columns), len(plan.basis)))
+        for row, column in enumerate(columns):
             if column.paired:
-                row[place[(f"d{column.variable}",)]] = 1.0
-            if self.complete:
-                continue
+                departure = (f"d{column.variable}",)
+                loadings[row, position[departure]] = 1.0
+        if self.complete:
+            return loadings
+
+        mark = ("mark",)
+        for row, column in enumerate(columns):
             if column.split:
                 raise DesignError(
                     "On an engine, history= needs every buyer-seller pair, and some are excluded. "
                     "Add each unit's past mean to its roster as a covariate, or fit in memory."
                 )
+            constant = constants[row]
             if column.variable in plan.origins:
-                row[place["mark", f"x{column.variable}"]] = 1.0
+                marked_covariate = ("mark", f"x{column.variable}")
+                loadings[row, position[marked_covariate]] = 1.0
                 constant += plan.origins[column.variable] - column.origin
-            row[place[("mark",)]] = constant
-        return change
-
-    @cached_property
-    def _scales(self) -> list[Array]:
-        sides = zip(self.design.sides, self.view.weights, self.flags, strict=True)
-        return [side.weights / used[flags] for side, used, flags in sides]
-
-    def _totals(
-        self, kinds: Kinds, terms: Sequence[Summand], power: int
-    ) -> tuple[Array, Array, Array]:
-        """A buyer and a seller of each pair of classes that has rows, and the terms' sums."""
-        group_sums = self.summed.group_sums[self.view.by(kinds)]
-        units = [group_sums.first, group_sums.second]
-        totals = np.array([group_sums.sums[self.view.weighted(term, power)] for term in terms])
-        for k, flags in enumerate(self.flags):
-            if not flags.all():
-                member = np.full(len(flags), -1)
-                member[self.view.classes(k, kinds[k])[flags]] = np.arange(flags.sum())
-                units[k] = member[units[k]]
-                kept = units[k] >= 0
-                units, totals = [own[kept] for own in units], totals[:, kept]
-        if power:
-            totals *= (self._scales[0][units[0]] * self._scales[1][units[1]]) ** power
-        return units[0], units[1], totals
+            loadings[row, position[mark]] = constant
+        return loadings
 
 
-def _within(outer: Array, inner: Array) -> Array:
-    """Flags on some of the flagged units, as flags on all units."""
-    flags = outer.copy()
-    flags[outer] = inner
-    return flags
+def _nested_flags(outer: Sequence[Array], inner: Sequence[Array]) -> list[Array]:
+    """Flag, among all of each side's units, those that pass two selections in turn.
+
+    `outer` has a flag for every unit, and `inner` has one for each unit that `outer` flags.
+    """
+    by_side = []
+    for outer_flags, inner_flags in zip(outer, inner, strict=True):
+        flags = outer_flags.copy()
+        flags[outer_flags] = inner_flags
+        by_side.append(flags)
+    return by_side

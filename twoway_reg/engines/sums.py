@@ -1,18 +1,29 @@
-"""The main query: every sum that any fit of these variables needs, from one scan.
+"""The main query: every sum that any fit of some variables needs, from one scan.
 
-It sums a *vector* on each listed pair: the pair variables' departures from their references. Where
-pairs may be excluded, the vector also has a mark, and the mark times each unit covariate. The mark
-is 1 on the pairs that count or, if absent pairs are zeros, -1 on those that do not.
+A regression's columns are not known until the variables' means are. But on a listed pair, any
+column differs from its `Baseline` by a linear combination of a few values, the *basis*. So the
+engine sums the basis and its products, and `store` combines those sums in NumPy. The basis is:
+
+- ``d{k}``, each pair variable's departure from its reference (see `query`);
+- ``mark``, if pairs may be excluded;
+- ``mark * x{k}`` likewise, where ``x{k}`` is a unit covariate less a typical value of it.
+
+The *mark* says how a listed pair changes the number of pairs that count. If absent pairs are
+excluded, the count starts at none, and the mark is 1 on a usable pair. If absent pairs are zeros,
+the count starts at all pairs, and the mark is -1 on a pair that is dropped. Elsewhere it is 0.
+
+Variables are known by their positions, k. The same scan serves the checks of the data: the caller
+passes *counts*, which are expressions to total over all listed pairs, and *probes*, which are
+expressions to test for having one value for each buyer or for each seller.
 """
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -21,226 +32,304 @@ from ..design.cells import Design, Subgroups
 from ..design.sides import SIDES
 from ..errors import DesignError, counted
 from ..linalg import Array
-from ..pairs.sums import Variable, typical
+from ..pairs.sums import Column, Variable, typical
 from .backend import GroupBy, GroupSums, Summand, changed, exact, flag, is_infinite
-from .query import Query, classes
+from .breakdowns import (
+    BY_BUYER,
+    BY_CELL,
+    BY_CLUSTERS,
+    BY_SELLER,
+    BY_STRATA,
+    BY_UNIT,
+    Breakdown,
+    Grains,
+)
+from .probes import Probe
+from .query import Query
 
-Kinds = tuple[str, str]
-BY_UNIT, BY_CELL = (("unit", "arm"), ("arm", "unit")), ("arm", "arm")
-
-#: Squares are summed again, about the mean, if they exceed the variance by this factor.
+#: The query is run again, about the means, if a squared mean exceeds the variance by this factor.
 _FAR_FROM_ZERO = 1e4
 #: Two sums of the same values agree to this share of the largest that they could be.
-_SUMMATION = 1e-11
+_SUM_TOLERANCE = 1e-11
 #: With more unit covariates than this, a second scan is cheaper than a wider first one.
-_MOST_FOLDED = 12
+_MOST_COVARIATES_TO_DERIVE = 12
 
 
-@dataclass(frozen=True, eq=False)
-class View:
-    """The whole experiment, or all the levels of a subgroup column, each with its own weights."""
+class _WantedSums(NamedTuple):
+    """Some summands, to be summed at some grains under a power of the pairs' weights."""
 
-    design: Design
-    subgroups: Subgroups | None = None
-    suffix: str = ""
-
-    @cached_property
-    def weights(self) -> list[Array]:
-        weights = [side.weights.copy() for side in self.design.sides]
-        if self.subgroups is not None and self.design.weighted:
-            k = self.subgroups.side
-            for level in range(len(self.subgroups.grouping.labels)):
-                with contextlib.suppress(DesignError):  # The level's own fit will say why.
-                    part = self.design.part(self.subgroups, level)
-                    weights[k][part.flags[k]] = part.design.sides[k].weights
-        return weights
-
-    def classes(self, k: int, kind: str) -> Array:
-        """See `classes`. They never span two levels."""
-        levels = self.subgroups.grouping.codes if self.subgroups and self._splits(k) else None
-        return classes(self.design.sides[k], kind, levels)
-
-    def name(self, k: int, kind: str) -> str:
-        """The column that holds a side's classes of some kind, or its "weight"."""
-        return f"{SIDES[k]}_{kind}{self.suffix if self._splits(k) and kind != 'unit' else ''}"
-
-    def by(self, kinds: Kinds) -> GroupBy:
-        return self.name(0, kinds[0]), self.name(1, kinds[1])
-
-    def weighted(self, term: Summand, power: int) -> Summand:
-        """A term times a power of the pair's weight."""
-        return self.by(("weight", "weight")) * power + term if self.design.weighted else term
-
-    def _splits(self, k: int) -> bool:
-        return self.subgroups is not None and self.subgroups.side == k
+    grains: Grains
+    summands: Sequence[Summand]
+    power: int
 
 
 @dataclass(frozen=True, eq=False)
 class SumsPlan:
-    """What to sum. `references` has an entry for each pair variable."""
+    """What the main query sums."""
 
     design: Design
     variables: Sequence[Variable]
+    #: Each pair variable's reference, by the variable's position.
     references: Mapping[int, float]
+    #: The positions of the outcomes.
     outcomes: Collection[int]
+    #: The subgroup columns whose levels may be fitted later.
     subgroups: Sequence[Subgroups]
-    #: Whether some pairs may be excluded.
+    #: Whether some pairs may be excluded, so that the basis needs the mark.
     marked: bool
 
     @cached_property
-    def views(self) -> list[View]:
-        levels = (View(self.design, each, str(g)) for g, each in enumerate(self.subgroups))
-        return [View(self.design), *levels]
+    def whole(self) -> Breakdown:
+        """The breakdown that takes the experiment whole."""
+        return Breakdown(self.design)
+
+    @cached_property
+    def by_subgroup(self) -> list[Breakdown]:
+        """A breakdown for each subgroup column."""
+        return [
+            Breakdown(self.design, subgroups, suffix=str(number))
+            for number, subgroups in enumerate(self.subgroups)
+        ]
 
     @cached_property
     def origins(self) -> dict[int, float]:
-        """What is taken off each unit covariate, to make the column ``x{k}``."""
-        return {k: typical(v.values) for k, v in enumerate(self.variables) if v.level != "pair"}
+        """The typical value that is taken off each unit covariate k to make the column ``x{k}``."""
+        return {
+            k: typical(variable.values)
+            for k, variable in enumerate(self.variables)
+            if variable.level != "pair"
+        }
 
     @cached_property
-    def vector(self) -> list[Summand]:
-        marks = [("mark",), *(("mark", f"x{k}") for k in self.origins)] if self.marked else []
-        return [*((f"d{k}",) for k in self.references), *marks]
+    def basis(self) -> list[Summand]:
+        """The summands of the basis, which the module's docstring defines."""
+        basis: list[Summand] = [(f"d{k}",) for k in self.references]
+        if self.marked:
+            basis.append(("mark",))
+            basis.extend(("mark", f"x{k}") for k in self.origins)
+        return basis
 
     @property
-    def products(self) -> list[Summand]:
-        """The upper triangle of the vector's outer product, row by row."""
-        return [a + b for a, b in itertools.combinations_with_replacement(self.vector, 2)]
+    def basis_products(self) -> list[Summand]:
+        """The upper triangle of the basis's outer product, row by row."""
+        entries = itertools.combinations_with_replacement(self.basis, 2)
+        return [left + right for left, right in entries]
 
     @property
-    def folded(self) -> bool:
-        """Whether the query also sums what a second pass would need. See `folded_scores`."""
-        few = 0 < len(self.origins) <= _MOST_FOLDED
-        return few and len(self.references) == 1 and self.design.plain
+    def derives_scores(self) -> bool:
+        """Whether the query also sums what `derived_scores` needs to save a second scan."""
+        has_few_covariates = 0 < len(self.origins) <= _MOST_COVARIATES_TO_DERIVE
+        return has_few_covariates and len(self.references) == 1 and self.design.plain
 
-    def covariates(self, side: int) -> list[int]:
-        """The variables that describe one side's units."""
-        return [k for k in self.origins if self.variables[k].level == SIDES[side]]
+    def breakdown_by(self, subgroups: Subgroups) -> Breakdown:
+        """Return the breakdown by a subgroup column, which must be one of the plan's."""
+        names = [planned.grouping.columns for planned in self.subgroups]
+        return self.by_subgroup[names.index(subgroups.grouping.columns)]
 
-    def fold(self, side: int) -> list[Summand]:
-        """One side's sums of d, d x, d^2 and, for buyers, d^2 x, with the other side's x."""
-        d, others = self.vector[0], [(), *((f"x{k}",) for k in self.covariates(1 - side))]
-        return [*(d + x for x in others), *(d + d + x for x in (others[:1] if side else others))]
+    def references_of(self, columns: Sequence[Column]) -> Array:
+        """Return the `Baseline.reference` of some columns: each paired one's reference, or 0."""
+        return np.array(
+            [self.references[column.variable] if column.paired else 0.0 for column in columns]
+        )
 
-    def requests(self, view: View) -> Iterator[tuple[Kinds, Sequence[Summand], int]]:
-        """Each group-by, with its terms and the power of the weights."""
-        design = self.design
-        for power in range(1 + design.weighted * (1 if design.clustered else 2)):
-            yield from ((kinds, self.vector, power) for kinds in BY_UNIT)
-            yield BY_CELL, self.products, power
-        yield BY_CELL, [("eligible",), ("usable",), *((f"nonzero{k}",) for k in self.outcomes)], 0
-        if design.clustered:
-            yield ("cluster", "cluster"), self.vector, 1
-        elif design.weighted:
-            yield ("stratum", "stratum"), self.vector, 2
-        if self.folded:
-            yield from ((kinds, self.fold(k), 0) for k, kinds in enumerate(BY_UNIT))
+    def covariates(self, axis: int) -> list[int]:
+        """Return the positions of the variables that describe one side's units."""
+        return [k for k in self.origins if self.variables[k].level == SIDES[axis]]
+
+    def score_summands(self, axis: int) -> list[Summand]:
+        """Return what `derived_scores` needs summed for each of one side's units.
+
+        With d for the outcome's departure and x for each covariate of the other side, the
+        summands are d, each d x, d^2 and, for buyers only, each d^2 x.
+        """
+        departure = self.basis[0]
+        square = departure + departure
+        covariates = [f"x{k}" for k in self.covariates(1 - axis)]
+
+        summands = [departure]
+        summands.extend((*departure, name) for name in covariates)
+        summands.append(square)
+        if axis == 0:
+            summands.extend((*square, name) for name in covariates)
+        return summands
 
 
 @dataclass(frozen=True, eq=False)
 class QueryResult:
-    """A plan, and what the engine answered."""
+    """What the engine answered to the main query."""
 
     plan: SumsPlan
     group_sums: Mapping[GroupBy, GroupSums]
-    #: The total of each of the caller's counts.
+    #: The total of each of the caller's counts, under the caller's key.
     counts: Mapping[Any, int]
-    #: Those of the caller's probes that vary, but have one value for each buyer or each seller.
+    #: The names of the caller's probes that vary, but have one value for each unit of some side.
     of_units: Collection[str]
+    #: For each pair variable, the number of usable pairs on which it is not a finite number.
+    undefined: Mapping[int, int]
 
-    def total(self, *term: str, kinds: Kinds = BY_CELL) -> float:
-        """A term's sum over all listed pairs."""
-        return float(self.group_sums[self.plan.views[0].by(kinds)].sums[term].sum())
+    def total(self, *columns: str, grains: Grains = BY_CELL) -> float:
+        """Return the sum over all listed pairs of a product of columns.
+
+        `grains` must name a group-by in which the plan has that product summed.
+        """
+        group_sums = self.group_sums[self.plan.whole.group_by(grains)]
+        return float(group_sums.sums[columns].sum())
 
     def check_values(self) -> None:
-        """Refuse a variable that is not finite, or on whose total the two sides disagree."""
+        """Refuse a variable that is not finite, or whose totals by buyer and by seller differ."""
         for k in self.plan.references:
-            if undefined := self.counts["undefined", k]:
+            if self.undefined[k]:
                 raise DesignError(
                     f"{self.plan.variables[k].name} is infinite or undefined for "
-                    f"{counted(undefined, 'pair')}. Look for a division by zero, a log of zero, or "
-                    "a log or root of a negative amount, such as a refund."
+                    f"{counted(self.undefined[k], 'pair')}. Look for a division by zero, a log of "
+                    "zero, or a log or root of a negative amount, such as a refund."
                 )
-            self.check_same(k, *(np.array(self.total(f"d{k}", kinds=own)) for own in BY_UNIT))
+            over_buyers = self.total(f"d{k}", grains=BY_BUYER)
+            over_sellers = self.total(f"d{k}", grains=BY_SELLER)
+            self.check_same(k, np.array(over_buyers), np.array(over_sellers))
 
-    def check_same(self, k: int, first: Any, second: Any) -> None:
-        """Refuse two sums of variable k's departures that differ by more than round-off."""
+    def check_same(self, k: int, first: Array, second: Array) -> None:
+        """Refuse two readings of some sums of ``d{k}``, if they differ by more than round-off."""
+        # By the Cauchy-Schwarz inequality, no sum of the departures exceeds this.
         largest = np.sqrt(self.total("eligible")) * np.sqrt(self.total(f"d{k}", f"d{k}"))
         with np.errstate(invalid="ignore"):
-            if (np.abs(first - second) > _SUMMATION * largest).any():
+            if (np.abs(first - second) > _SUM_TOLERANCE * largest).any():
                 raise changed()
 
     def better_references(self, zeros: bool) -> dict[int, float] | None:
-        """The variables' means, if the references are so far from them that digits were lost."""
-        plan, count = self.plan, max(self.total("usable"), 1)
-        if zeros and self.total("eligible") < plan.design.pairs:
+        """Return the pair variables' means, if the query should be run again with those.
+
+        That is so when some reference is so far from its variable's mean that the sum of squares
+        has lost digits. Returns None if the references will do, or if they cannot change because
+        absent pairs count as `zeros` and there are some.
+        """
+        references = self.plan.references
+        if zeros and self.total("eligible") < self.plan.design.pairs:
             return None
-        means = {k: self.total(f"d{k}", kinds=BY_UNIT[0]) / count for k in plan.references}
-        for k, mean in means.items():
+
+        count = max(self.total("usable"), 1)
+        mean_departures = {k: self.total(f"d{k}", grains=BY_BUYER) / count for k in references}
+        for k, mean in mean_departures.items():
             variance = self.total(f"d{k}", f"d{k}") / count - mean * mean
             if mean * mean > _FAR_FROM_ZERO * variance:
-                return {j: plan.references[j] + means[j] for j in means}
+                return {j: references[j] + mean_departures[j] for j in references}
         return None
 
 
 def add_up(
     query: Query, plan: SumsPlan, counts: Mapping[Any, Any], probes: Mapping[str, Any]
 ) -> QueryResult:
-    """Run the main query. The `counts` and the `probes` may read any column of its frame."""
-    wanted, by_unit = _requested(plan)
-    usable, counts = nw.col("usable"), dict(counts)
-    columns = {"mark": usable - nw.col("eligible") if query.zeros else usable}
-    for k in plan.references:
-        value = nw.col(f"value{k}")
-        counts["undefined", k] = flag((usable == 1) & (value.is_null() | is_infinite(value)))
-        if k in plan.outcomes:
-            columns[f"nonzero{k}"] = flag((usable == 1) & (value != exact(plan.variables[k].fill)))
-    columns |= {f"count{j}": count for j, count in enumerate(counts.values())}
-    cells, sides = plan.views[0].by(BY_CELL), [plan.views[0].by(kinds) for kinds in BY_UNIT]
-    wanted[cells] += [(f"count{j}",) for j in range(len(counts))]
-    moments = {}
-    for j, (name, probe) in enumerate(probes.items()):
-        columns |= {f"probe{j}": probe, f"probed{j}": flag(~probe.is_null())}
-        moments[name] = [(f"probed{j}",), (f"probe{j}",), (f"probe{j}",) * 2]
-    for by in sides:
-        wanted[by] += itertools.chain(*moments.values())
+    """Run the main query. The `counts` and the `probes` may read any column of `Query.frame`."""
+    wanted = _summands_by_group(plan)
+    columns = _columns_by_pair(plan, query.zeros)
+    by_cell = plan.whole.group_by(BY_CELL)
+    by_unit = [plan.whole.group_by(grains) for grains in BY_UNIT]
+
+    # The caller's counts come first, and then one for each pair variable.
+    all_counts = list(counts.values()) + [_is_undefined(k) for k in plan.references]
+    count_summands = []
+    for number, count in enumerate(all_counts):
+        name = f"count{number}"
+        columns[name] = count
+        count_summands.append((name,))
+    wanted[by_cell].extend(count_summands)
+
+    named_probes = {}
+    for number, (name, expression) in enumerate(probes.items()):
+        probe = Probe(expression, number)
+        named_probes[name] = probe
+        columns.update(probe.columns)
+        for group_by in by_unit:
+            wanted[group_by].extend(probe.summands)
+
+    unit_columns = _columns_by_unit(plan)
     with query.engine.scan():
-        frame = query.frame(plan.variables, plan.references, by_unit).with_columns(**columns)
-        group_sums = query.group_sums(frame, wanted, crowded=not plan.design.plain)
-    totals = {key: int(group_sums[cells].sums[f"count{j}",].sum()) for j, key in enumerate(counts)}
+        frame = query.frame(plan.variables, plan.references, unit_columns)
+        frame = frame.with_columns(**columns)
+        answers = query.group_sums(frame, wanted, limited=not plan.design.plain)
+
+    totals = [int(answers[by_cell].sums[summand].sum()) for summand in count_summands]
+    count_totals = dict(zip(counts, totals[: len(counts)], strict=True))
+    undefined = dict(zip(plan.references, totals[len(counts) :], strict=True))
+    by_buyer, by_seller = (answers[group_by] for group_by in by_unit)
     of_units = [
-        name
-        for name, terms in moments.items()
-        if any(_describes(k, group_sums[by], terms) for k, by in enumerate(sides))
+        name for name, probe in named_probes.items() if probe.describes_units(by_buyer, by_seller)
     ]
-    return QueryResult(plan, group_sums, totals, of_units)
+    return QueryResult(plan, answers, count_totals, of_units, undefined)
 
 
-def _requested(plan: SumsPlan) -> tuple[dict[GroupBy, list[Summand]], list[dict[str, Array]]]:
-    """The terms of each group-by, and each side's columns that they read."""
-    wanted: dict[GroupBy, dict[Summand, None]] = {}
-    by_unit: list[dict[str, Array]] = [{}, {}]
-    for view in plan.views:
-        for kinds, terms, power in plan.requests(view):
-            weighted = dict.fromkeys(view.weighted(term, power) for term in terms)
-            wanted.setdefault(view.by(kinds), {}).update(weighted)
-            for k, kind in enumerate(kinds):
-                if view.name(k, kind) not in by_unit[k]:
-                    by_unit[k][view.name(k, kind)] = view.classes(k, kind)
-                if plan.design.weighted:
-                    by_unit[k][view.name(k, "weight")] = view.weights[k]
-    for k, origin in plan.origins.items() if plan.marked or plan.folded else ():
-        variable = plan.variables[k]
-        values = np.subtract(variable.values, origin, dtype=float)
-        by_unit[SIDES.index(variable.level)][f"x{k}"] = values
-    return {by: list(terms) for by, terms in wanted.items()}, by_unit
+def _wanted_sums(plan: SumsPlan) -> Iterator[_WantedSums]:
+    """Yield what must be summed for each breakdown. `arranged` reads these sums."""
+    design = plan.design
+    # Means need no weights, and the regression needs their first power. The pair noise needs
+    # their squares, but with clusters it is found from the totals of pairs of clusters instead.
+    if not design.weighted:
+        powers = [0]
+    elif design.clustered:
+        powers = [0, 1]
+    else:
+        powers = [0, 1, 2]
+    for power in powers:
+        yield _WantedSums(BY_BUYER, plan.basis, power)
+        yield _WantedSums(BY_SELLER, plan.basis, power)
+        yield _WantedSums(BY_CELL, plan.basis_products, power)
+
+    pair_counts: list[Summand] = [("eligible",), ("usable",)]
+    pair_counts.extend((f"nonzero{k}",) for k in plan.outcomes)
+    yield _WantedSums(BY_CELL, pair_counts, power=0)
+
+    if design.clustered:
+        yield _WantedSums(BY_CLUSTERS, plan.basis, power=1)
+    elif design.weighted:
+        yield _WantedSums(BY_STRATA, plan.basis, power=2)
+
+    if plan.derives_scores:
+        for axis, grains in enumerate(BY_UNIT):
+            yield _WantedSums(grains, plan.score_summands(axis), power=0)
 
 
-def _describes(k: int, group_sums: GroupSums, moments: Sequence[Summand]) -> bool:
-    """Whether a value varies between side k's units, and not within any."""
-    unit = (group_sums.first, group_sums.second)[k]
-    count, total, squares = (np.bincount(unit, group_sums.sums[term]) for term in moments)
-    with np.errstate(all="ignore"):
-        within = (count * squares - total**2 > _SUMMATION * total**2).any()
-        between = count.sum() * squares.sum() > (1 + _SUMMATION) * total.sum() ** 2
-    return bool(between and not within)
+def _summands_by_group(plan: SumsPlan) -> dict[GroupBy, list[Summand]]:
+    """Return the summands of each group-by, for all breakdowns together and with no repeats."""
+    wanted: dict[GroupBy, list[Summand]] = {}
+    for breakdown in [plan.whole, *plan.by_subgroup]:
+        for grains, summands, power in _wanted_sums(plan):
+            weighted = [breakdown.weighted(summand, power) for summand in summands]
+            wanted.setdefault(breakdown.group_by(grains), []).extend(weighted)
+    return {group_by: list(dict.fromkeys(summands)) for group_by, summands in wanted.items()}
+
+
+def _columns_by_unit(plan: SumsPlan) -> list[dict[str, Array]]:
+    """Return the columns to upload for each side: representatives, weights and covariates."""
+    by_side = []
+    for axis in (0, 1):
+        columns: dict[str, Array] = {}
+        grains = [wanted.grains[axis] for wanted in _wanted_sums(plan)]
+        for breakdown, grain in itertools.product([plan.whole, *plan.by_subgroup], grains):
+            name = breakdown.grain_column(axis, grain)
+            if name not in columns:
+                columns[name] = breakdown.representatives(axis, grain)
+            if plan.design.weighted:
+                columns[breakdown.weight_column(axis)] = breakdown.weights[axis]
+        if plan.marked or plan.derives_scores:
+            for k in plan.covariates(axis):
+                values = plan.variables[k].values
+                columns[f"x{k}"] = np.subtract(values, plan.origins[k], dtype=float)
+        by_side.append(columns)
+    return by_side
+
+
+def _columns_by_pair(plan: SumsPlan, zeros: bool) -> dict[str, Any]:
+    """Return expressions for the mark, and for where each outcome is not as on an absent pair."""
+    usable = nw.col("usable")
+    columns = {"mark": usable - nw.col("eligible") if zeros else usable}
+    for k in plan.references:
+        if k in plan.outcomes:
+            is_nonzero = nw.col(f"value{k}") != exact(plan.variables[k].fill)
+            columns[f"nonzero{k}"] = flag((usable == 1) & is_nonzero)
+    return columns
+
+
+def _is_undefined(k: int) -> Any:
+    """Return an expression that is 1 on a usable pair where variable k is not a finite number."""
+    value = nw.col(f"value{k}")
+    return flag((nw.col("usable") == 1) & (value.is_null() | is_infinite(value)))
