@@ -1,4 +1,10 @@
-"""Each engine as a function that takes a pandas frame. Servers listen on the loopback address."""
+"""Each engine as a function that takes a pandas frame. Servers listen on the loopback address.
+
+A test that takes `engine` runs on every engine. DuckDB and Polars are quick, but Ibis and the
+servers take seconds for each case. So where several cases send the same kind of query, the mark
+``also_on`` shares them out, and each slow engine gets at least one. A test of types or of a
+dialect has no such mark. ``pytest -m exhaustive`` runs what the marks leave out.
+"""
 
 import glob
 import itertools
@@ -14,14 +20,37 @@ from pathlib import Path
 
 import pytest
 
+QUICK_ENGINES = ["duckdb", "polars"]
 SERVERS = ["spark", "spark_connect", "postgres"]
+ENGINES = [*QUICK_ENGINES, "ibis", *SERVERS]
 SPARK = {
+    # On small tables, Java's optimizing compiler and parallel collector cost more than they save.
+    "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",
+    # Otherwise PySpark tells Java which line of Python made each column.
+    "spark.python.sql.dataFrameDebugging.enabled": "false",
     "spark.driver.host": "127.0.0.1",
     "spark.driver.bindAddress": "127.0.0.1",
     "spark.ui.enabled": "false",
     "spark.ui.showConsoleProgress": "false",
     "spark.sql.shuffle.partitions": "2",
 }
+
+
+def pytest_itemcollected(item):
+    """Keep a server's tests in one worker, and mark the cases that ``also_on`` leaves out."""
+    parameters = item.callspec.params if hasattr(item, "callspec") else {}
+    name = parameters.get("engine_name")
+    if name in SERVERS:
+        item.add_marker(pytest.mark.servers)
+        item.add_marker(pytest.mark.xdist_group(name))
+
+    marks = list(item.iter_markers("also_on"))
+    wanted = set(QUICK_ENGINES)
+    for mark in marks:
+        wanted.update(mark.args)
+    assert wanted <= set(ENGINES), f"also_on names an unknown engine in {item.nodeid}"
+    if marks and name not in wanted:
+        item.add_marker(pytest.mark.exhaustive)
 
 
 def arrow(frame):
@@ -128,21 +157,20 @@ def ibis_connection():
 _numbers = itertools.count()
 
 
-@pytest.fixture(
-    params=[
-        "duckdb",
-        "polars",
-        "ibis",
-        *(pytest.param(name, marks=pytest.mark.servers) for name in SERVERS),
-    ]
-)
-def engine(request):
+@pytest.fixture(params=ENGINES)
+def engine_name(request):
+    """Each engine's name in turn. A test that parametrizes this runs on those engines alone."""
+    return request.param
+
+
+@pytest.fixture
+def engine(engine_name, request):
     """A function that puts a pandas frame in the engine."""
-    if request.param == "polars":
+    if engine_name == "polars":
         polars = pytest.importorskip("polars")
         return lambda frame: polars.from_arrow(arrow(frame)).lazy()
-    if request.param.startswith("spark"):
-        session = request.getfixturevalue(f"{request.param}_session")
+    if engine_name.startswith("spark"):
+        session = request.getfixturevalue(f"{engine_name}_session")
         from pyspark.sql.pandas.types import from_arrow_schema
 
         def upload(frame):
@@ -151,13 +179,13 @@ def engine(request):
             return session.createDataFrame(table, schema)
 
         return upload
-    connection = request.getfixturevalue(f"{request.param}_connection")
-    if request.param == "duckdb":
+    connection = request.getfixturevalue(f"{engine_name}_connection")
+    if engine_name == "duckdb":
         return lambda frame: connection.from_arrow(arrow(frame))
 
     def create(frame):
         name = f"table{next(_numbers)}"
-        if request.param == "ibis":
+        if engine_name == "ibis":
             connection.con.from_arrow(arrow(frame)).create(name)
             return connection.table(name)
         # Ibis cannot upload columns with every name.

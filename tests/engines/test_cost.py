@@ -11,6 +11,8 @@ from packaging.version import Version
 
 from twoway_reg import DesignError, Ratio, scorecard
 
+also_on = pytest.mark.also_on
+
 ZERO = {"absent": "zero", "duplicates": "sum"}
 UNITS = "y ~ C(wb)*C(ws)*(age + size)"
 GRID, ROSTERS = designed(1)
@@ -20,9 +22,8 @@ METRICS = ["y", "I(y > 0)", "np.log1p(y)", Ratio("y", "count()")]
 
 
 @pytest.fixture
-def watch(engine, request, tmp_path):
+def watch(engine, engine_name, request, tmp_path):
     """Put a frame in the engine, with a column that fails if it is read. Also count its scans."""
-    name = request.node.callspec.params["engine"]
 
     def in_polars(frame):
         import polars as pl
@@ -40,7 +41,7 @@ def watch(engine, request, tmp_path):
         return table, lambda: sum(seen)
 
     def in_spark(frame):
-        client = ".connect" if name == "spark_connect" else ""
+        client = ".connect" if engine_name == "spark_connect" else ""
         functions, path = import_module(f"pyspark.sql{client}.functions"), tmp_path / "seen"
 
         def note(_):
@@ -52,11 +53,14 @@ def watch(engine, request, tmp_path):
         return table, lambda: path.stat().st_size
 
     def in_sql(frame):
-        connection, table = request.getfixturevalue(f"{name}_connection"), engine(frame)
-        if name == "duckdb":
-            table.create("events")
-        run = (connection if name == "duckdb" else connection.con).execute
-        source = "events" if name == "duckdb" else table.get_name()
+        connection = request.getfixturevalue(f"{engine_name}_connection")
+        if engine_name == "duckdb":
+            source = "events"
+            engine(frame).create(source)
+            run = connection.execute
+        else:
+            source = engine(frame).get_name()
+            run = connection.con.execute
         columns = ", ".join(frame.columns.drop("unused"))
         run(f"CREATE SEQUENCE seen_{source}")
         run(
@@ -65,11 +69,16 @@ def watch(engine, request, tmp_path):
             f"FROM {source} WHERE nextval('seen_{source}') + abs(buyer) > 0"
         )
         view = f"watched_{source}"  # DuckDB 1.3 runs a view that is opened as a table.
-        table = connection.view(view) if name == "duckdb" else connection.table(view)
+        table = connection.view(view) if engine_name == "duckdb" else connection.table(view)
         return table, lambda: run(f"SELECT currval('seen_{source}')").fetchone()[0]
 
     def put(frame):
-        method = in_spark if "spark" in name else in_polars if name == "polars" else in_sql
+        if engine_name == "polars":
+            method = in_polars
+        elif engine_name.startswith("spark"):
+            method = in_spark
+        else:
+            method = in_sql
         table, rows = method(frame.assign(unused="text"))
         return table, lambda: rows() / len(frame)
 
@@ -79,11 +88,16 @@ def watch(engine, request, tmp_path):
 @pytest.mark.parametrize(
     ("formula", "keywords", "expected"),
     [
-        (SATURATED, {}, 1),
-        (UNITS, {}, 1),
-        (LIN, {"pair_covariates": ["x"]}, 2),
-        (UNITS, {"absent": "exclude"}, 2),
-        (UNITS, {"buyer_clusters": "bcluster", "subgroups": ["scity"]}, 2),
+        pytest.param(SATURATED, {}, 1, marks=also_on()),
+        pytest.param(UNITS, {}, 1, marks=also_on("ibis")),
+        pytest.param(LIN, {"pair_covariates": ["x"]}, 2, marks=also_on("spark")),
+        pytest.param(UNITS, {"absent": "exclude"}, 2, marks=also_on("spark_connect")),
+        pytest.param(
+            UNITS,
+            {"buyer_clusters": "bcluster", "subgroups": ["scity"]},
+            2,
+            marks=also_on("postgres"),
+        ),
     ],
 )
 def test_scans_with_rosters(watch, formula, keywords, expected):
@@ -92,7 +106,14 @@ def test_scans_with_rosters(watch, formula, keywords, expected):
     assert scans() == expected
 
 
-@pytest.mark.parametrize(("formula", "expected"), [(SATURATED, 2), (UNITS, 3), (LIN, 3)])
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        pytest.param(SATURATED, 2, marks=also_on()),
+        pytest.param(UNITS, 3, marks=also_on()),
+        (LIN, 3),
+    ],
+)
 def test_scans_without_rosters(watch, formula, expected):
     table, scans = watch(GRID.assign(x=GRID["x"] + 1.7e9))
     fit(formula, table, "twoway").summary()
@@ -124,6 +145,7 @@ def test_a_variance_that_needs_a_scan_for_each_metric_is_refused(duckdb_connecti
         scorecard(duckdb_connection.from_df(EVENTS), METRICS, **keywords)
 
 
+@also_on()
 def test_products_come_back_by_cell(engine, monkeypatch):
     from twoway_reg.engines.query import Query
 
@@ -142,12 +164,10 @@ def test_products_come_back_by_cell(engine, monkeypatch):
     assert 0 < max(sizes) < 460 * 2 * 35
 
 
-@pytest.mark.parametrize(
-    "name", ["duckdb", "ibis", pytest.param("postgres", marks=pytest.mark.servers)]
-)
-def test_nothing_is_left_in_a_database(name, request):
-    connection = request.getfixturevalue(f"{name}_connection")
-    run = (connection if name == "duckdb" else connection.con).execute
+@pytest.mark.parametrize("engine_name", ["duckdb", "ibis", "postgres"])
+def test_nothing_is_left_in_a_database(engine_name, request):
+    connection = request.getfixturevalue(f"{engine_name}_connection")
+    run = (connection if engine_name == "duckdb" else connection.con).execute
     run(
         "CREATE TABLE left_alone AS SELECT buyer, seller, buyer % 2 AS wb, seller % 2 AS ws, "
         "sin(buyer * seller) AS y, cos(buyer + seller) AS x "
@@ -164,8 +184,8 @@ def test_nothing_is_left_in_a_database(name, request):
     assert tables() == before
 
 
-@pytest.mark.servers
-def test_nothing_is_left_in_spark(spark_session):
+@pytest.mark.parametrize("engine_name", ["spark"])
+def test_nothing_is_left_in_spark(engine_name, spark_session):
     table = spark_session.createDataFrame(GRID)
     same_fit(fit(LIN, table), fit(LIN, GRID))
     assert not spark_session.catalog.listTables()

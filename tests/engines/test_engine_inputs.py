@@ -62,6 +62,7 @@ def test_a_full_refund_of_decimals(engine):
     same_fit(results, fit("I(y > 0) ~ wb*ws", LOG[1::2], **ZERO, **ROSTERS))
 
 
+@pytest.mark.also_on("ibis")
 def test_a_units_integer_labels_are_not_added_up(engine):
     grid = GRID.assign(code=GRID["buyer"] % 3)
     events, formula = as_events(grid), "y ~ wb*ws + C(code)"
@@ -83,23 +84,22 @@ def test_a_date_on_the_events_is_refused(engine):
         fit("y ~ wb*ws + day", engine(grid))
 
 
-@pytest.mark.parametrize("through_ibis", [False, True])
-def test_a_duckdb_collation(duckdb_connection, through_ibis):
+@pytest.mark.parametrize("engine_name", ["duckdb", "ibis"])
+def test_a_duckdb_collation(duckdb_connection, engine_name):
     log, rosters = renamed("seller", lambda name: SHOPS.get(name, name))
     duckdb_connection.execute(
         "CREATE TABLE t (buyer INT, seller TEXT COLLATE NOCASE.NOACCENT, y DOUBLE)"
     )
     duckdb_connection.from_df(log[["buyer", "seller", "y"]]).insert_into("t")
-    if through_ibis:
+    if engine_name == "ibis":
         duckdb_connection = pytest.importorskip("ibis").duckdb.from_connection(duckdb_connection)
     is_right(duckdb_connection.table("t"), rosters)
 
 
-@pytest.mark.servers
-@pytest.mark.parametrize("name", ["spark", "spark_connect"])
-def test_a_spark_collation(name, request):
+@pytest.mark.parametrize("engine_name", ["spark", "spark_connect"])
+def test_a_spark_collation(engine_name, request):
     log, rosters = renamed("seller", lambda name: SHOPS.get(name, name))
-    table = request.getfixturevalue(f"{name}_session").createDataFrame(log)
+    table = request.getfixturevalue(f"{engine_name}_session").createDataFrame(log)
     is_right(table.selectExpr("buyer", "seller COLLATE UNICODE_CI_AI AS seller", "y"), rosters)
 
 
@@ -149,10 +149,10 @@ def test_a_glob_that_matches_no_file(tmp_path):
         fit(SATURATED, table)
 
 
-@pytest.mark.servers
-@pytest.mark.parametrize("name", ["spark", "spark_connect"])
-def test_sparks_error_keeps_its_cause(name, request):
-    table = request.getfixturevalue(f"{name}_session").createDataFrame(GRID.assign(y="n/a"))
+@pytest.mark.parametrize("engine_name", ["spark", "spark_connect"])
+def test_sparks_error_keeps_its_cause(engine_name, request):
+    session = request.getfixturevalue(f"{engine_name}_session")
+    table = session.createDataFrame(GRID.assign(y="n/a"))
     with pytest.raises(DesignError, match=r"(?s)engine failed.*n/a"):
         fit(SATURATED, table.withColumn("y", table["y"].cast("double")))
 

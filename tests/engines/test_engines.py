@@ -55,7 +55,13 @@ def test_events_with_rosters_and_decomposition(engine):
     same_fit(results, fit(formula, grid, "refined", decompose=True))
 
 
-@pytest.mark.parametrize("absent", ["zero", "exclude"])
+@pytest.mark.parametrize(
+    "absent",
+    [
+        pytest.param("zero", marks=pytest.mark.also_on("ibis", "spark")),
+        pytest.param("exclude", marks=pytest.mark.also_on("postgres", "spark_connect")),
+    ],
+)
 def test_missing_values_and_blank_rows(engine, absent):
     _, log, rosters = marketplace(2, density=0.6)
     events = as_events(log)

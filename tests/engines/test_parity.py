@@ -1,5 +1,7 @@
 """A fit on an engine has the figures, notes and warnings of the same fit in memory."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,6 +21,8 @@ from helpers import (
 
 from twoway_reg import DesignError, Ratio, TwoSidedOLS, scorecard
 
+also_on = pytest.mark.also_on
+
 UNITS = "y ~ C(wb)*C(ws)*(age + size)"
 ZERO = {"absent": "zero", "duplicates": "sum"}
 GRID, LOG, ROSTERS = marketplace(3, 40, 30, density=0.5)
@@ -33,21 +37,21 @@ DESIGNS = {
 
 def check(engine, formula, data, cov_types=("guarded", "twoway"), history=None, **keywords):
     """Compare the two fits. Returns the text of the warnings."""
-    models = [
-        TwoSidedOLS.from_formula(
-            formula, put(data), history=None if history is None else put(history), **keywords
-        )
-        for put in (engine, lambda frame: frame)
-    ]
+    uploaded_history = None if history is None else engine(history)
+    on_engine = TwoSidedOLS.from_formula(
+        formula, engine(data), history=uploaded_history, **keywords
+    )
+    in_memory = TwoSidedOLS.from_formula(formula, data, history=history, **keywords)
     for cov_type in cov_types:
-        (ours, said), (theirs, expected) = (caught(lambda m=m: m.fit(cov_type)) for m in models)  # noqa: B023
-        assert list(ours.params.index) == list(theirs.params.index)
-        same_fit(ours, theirs)
-        assert said == expected
-        assert ours.summary().extra_txt == theirs.summary().extra_txt
+        results, warnings = caught(partial(on_engine.fit, cov_type))
+        expected, expected_warnings = caught(partial(in_memory.fit, cov_type))
+        assert list(results.params.index) == list(expected.params.index)
+        same_fit(results, expected)
+        assert warnings == expected_warnings
+        assert results.summary().extra_txt == expected.summary().extra_txt
         for column in keywords.get("subgroups", ()):
-            close(ours.effects(by=column), theirs.effects(by=column), 1e-7, 1e-10)
-    return said
+            close(results.effects(by=column), expected.effects(by=column), 1e-7, 1e-10)
+    return warnings
 
 
 def design_data(name):
@@ -60,11 +64,12 @@ def design_data(name):
 @pytest.mark.parametrize(
     "formula",
     [
-        SATURATED,
-        UNITS,
-        "y ~ wb + ws + C(region) + np.log(size)",
-        "count() ~ C(wb)*C(ws) + age",
-        "I(y > 0) ~ C(wb)*C(ws)*I(x > 1)",
+        pytest.param(SATURATED, marks=also_on()),
+        pytest.param(UNITS, marks=also_on()),
+        pytest.param("y ~ wb + ws + C(region) + np.log(size)", marks=also_on()),
+        pytest.param("count() ~ C(wb)*C(ws) + age", marks=also_on()),
+        pytest.param("I(y > 0) ~ C(wb)*C(ws)*I(x > 1)", marks=also_on("ibis")),
+        # Each dialect has its own np.sqrt and np.exp, which TERMS does not hold.
         "np.log1p(y) ~ C(wb)*C(ws) + np.sqrt(x):age + x:C(region)",
         "np.minimum(y, 3) ~ C(wb)*C(ws) + np.exp(-x) + I(x / size)",
     ],
@@ -103,23 +108,47 @@ def test_transforms_in_a_scorecard(engine):
     close(ours.effects(by="region"), theirs.effects(by="region"), 1e-7)
 
 
-@pytest.mark.parametrize("name", DESIGNS)
-@pytest.mark.parametrize("source", ["grid", "log", "excluded", "holes"])
+@pytest.mark.parametrize(
+    ("name", "source"),
+    [
+        pytest.param("strata", "grid", marks=also_on()),
+        pytest.param("strata", "holes", marks=also_on()),
+        pytest.param("clusters", "log", marks=also_on("spark")),
+        pytest.param("clusters", "excluded", marks=also_on("ibis")),
+        pytest.param("both", "grid", marks=also_on("postgres")),
+        pytest.param("both", "log", marks=also_on()),
+        pytest.param("both", "excluded", marks=also_on()),
+        pytest.param("both", "holes", marks=also_on("spark_connect")),
+        pytest.param("blocks", "grid", marks=also_on("ibis")),
+        pytest.param("blocks", "log", marks=also_on("spark_connect")),
+        pytest.param("blocks", "excluded", marks=also_on("postgres")),
+        pytest.param("blocks", "holes", marks=also_on("spark")),
+    ],
+)
 def test_designs(engine, name, source):
     grid, rosters = design_data(name)
-    formula, keywords = "y ~ C(wb)*C(ws) + x + age + size", DESIGNS[name]
+    formula = "y ~ C(wb)*C(ws) + x + age + size"
+    keywords = DESIGNS[name]
     log = grid.loc[grid["y"] > 0, ["buyer", "seller", "y", "x"]]
     if source == "grid":
         check(engine, formula, grid, **keywords)
     elif source == "excluded":
         check(engine, formula, log, absent="exclude", **keywords, **rosters)
     else:
-        log = log.assign(y=log["y"].mask(log.index % 17 == 0)) if source == "holes" else log
+        if source == "holes":
+            log = log.assign(y=log["y"].mask(log.index % 17 == 0))
         keywords = keywords | ZERO | rosters
         check(engine, formula, log, pair_covariates=["x"], missing="drop", **keywords)
 
 
-@pytest.mark.parametrize("name", ["strata", "both", "blocks"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("strata", marks=also_on("ibis")),
+        pytest.param("both", marks=also_on("spark")),
+        pytest.param("blocks", marks=also_on("postgres", "spark_connect")),
+    ],
+)
 def test_subgroups_and_history_in_a_design(engine, name):
     grid, rosters = design_data(name)
     rosters["buyers"]["half"] = rosters["buyers"]["bstratum"] // 2
@@ -145,6 +174,7 @@ def test_pairs_across_blocks_are_refused(engine):
         fit(SATURATED, engine(log), blocks="city", **ZERO, **rosters)
 
 
+@also_on("ibis")
 def test_subgroups_on_both_sides(engine):
     rosters = ROSTERS | {"sellers": ROSTERS["sellers"].assign(large=lambda d: d["size"] > 1)}
     check(engine, UNITS, EVENTS, subgroups=["region", "large"], **ZERO, **rosters)
@@ -152,7 +182,14 @@ def test_subgroups_on_both_sides(engine):
     check(engine, UNITS, LOG, ["guarded"], subgroups=["large"], absent="exclude", **rosters)
 
 
-@pytest.mark.parametrize("formula", [UNITS, "np.log1p(y) ~ C(wb)*C(ws)", "count() ~ wb*ws"])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        pytest.param(UNITS, marks=also_on()),
+        pytest.param("np.log1p(y) ~ C(wb)*C(ws)", marks=also_on("postgres")),
+        pytest.param("count() ~ wb*ws", marks=also_on("ibis")),
+    ],
+)
 def test_history_of_a_log(engine, formula):
     check(engine, formula, EVENTS, history=PAST, **ZERO, **ROSTERS)
 
@@ -179,7 +216,15 @@ def test_a_bad_history_is_refused(engine, past, keywords, message):
         fit(SATURATED, engine(EVENTS), history=engine(past), **keywords, **ROSTERS)
 
 
-@pytest.mark.parametrize("formula", [UNITS, "y ~ C(wb)*C(ws) + standardize(age) + x:size"])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        pytest.param(UNITS, marks=also_on("ibis", "spark_connect")),
+        pytest.param(
+            "y ~ C(wb)*C(ws) + standardize(age) + x:size", marks=also_on("postgres", "spark")
+        ),
+    ],
+)
 def test_units_with_no_pair_are_left_out(engine, formula):
     check(engine, formula, LOG, absent="exclude", **ROSTERS)
 
@@ -239,6 +284,7 @@ def test_columns_in_both_the_data_and_a_roster(engine):
             fit(UNITS + " + region", engine(wrong), **ROSTERS)
 
 
+@also_on("ibis")
 def test_a_units_covariate_in_the_data_is_not_added_up(engine):
     events = as_events(GRID)[["buyer", "seller", "y", "x", "age"]]
     check(engine, FISHER, events, duplicates="sum", **ROSTERS)
