@@ -82,7 +82,7 @@ def test_placebo_draws_equal_fits(cov_type):
     for k in range(8):
         fit = TwoSidedOLS.from_matrix(y, wb[k], ws[k]).fit(cov_type).effects(alpha=0.1)
         assert_allclose(draws.errors[:, k], fit.estimate)
-        assert_allclose(draws.margins[:, k], fit.conf_high - fit.estimate)
+        assert_allclose(draws.half_widths[:, k], fit.conf_high - fit.estimate)
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ from twoway_reg import (
     simulate,
 )
 from twoway_reg.planning.simulation import table as simulation
-from twoway_reg.planning.simulation.figures import Answer, Tally
+from twoway_reg.planning.simulation.figures import DrawResult, RowResults
 
 JOINT = ["total", "buyer_spillover", "seller_spillover"]
 
@@ -108,8 +108,11 @@ def test_simulation_agrees_with_the_exact_covariance():
 def test_monte_carlo_errors_match_the_spread_between_runs():
     generator = np.random.default_rng(0)
     runs = pd.DataFrame(
-        Tally(
-            [Answer((error + 0.5,), abs(error) < 1.5, 2 + error, error > 0, False) for error in run]
+        RowResults(
+            [
+                DrawResult((error + 0.5,), abs(error) < 1.5, 2 + error, error > 0, False)
+                for error in run
+            ]
         ).figures(0.05)
         for run in generator.laplace(size=(400, 200))
     )
@@ -171,7 +174,7 @@ def test_only_long_runs_show_progress(capsys, monkeypatch):
     population = gaussian_population(20, 16, seed=0)
     simulate(population, draws=3, seed=0)
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(simulation, "PATIENCE", 0)
+    monkeypatch.setattr(simulation, "PROGRESS_DELAY", 0)
     simulate(population, draws=3, seed=0, progress=False)
     assert capsys.readouterr().err == ""
     simulate(population, draws=3, seed=0)

@@ -1,4 +1,17 @@
-"""Before the experiment: size it, assign it, and rehearse its analysis."""
+"""Before the experiment: assign it, size it, and simulate its analysis.
+
+``assignment``
+    `assign`, which randomizes the user's rosters.
+``sizing/``
+    `power` and `plot_power`, which work from past data.
+``population``, ``potential_outcomes/``
+    `Population`, whose every potential outcome is known, and the work behind its methods.
+``simulation/``
+    `simulate`, which repeats an experiment on a population, and the paper's two populations.
+
+They share ``randomizers``, which turns treated fractions into random assignments, and ``past``,
+which reads past data.
+"""
 
 from .assignment import assign
 from .population import Population

@@ -1,4 +1,8 @@
-"""Randomize both sides."""
+"""`assign`: randomize the buyers and the sellers of a real experiment.
+
+A *roster* is a table with a row for each unit of one side. `assign` returns both rosters with a
+new treatment column. The draw itself is made in ``randomizers``.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +14,10 @@ import pandas as pd
 
 from ..data.options import Options
 from ..data.tables import as_table
-from ..design.sides import SIDES, Side, keyword_of
+from ..design.randomizer import Randomizer
+from ..design.sides import Side, keyword_of
 from ..errors import DesignError, check_count, counted, examples, unknown
+from ..linalg import Array
 from .randomizers import assignments, randomizers, unassigned
 
 
@@ -75,8 +81,8 @@ def assign(
     {'loyal': 2, 'new': 10}
     """
     check_count("seed", seed, 0)
-    columns, treatments = (buyer_id, seller_id), (buyer_treatment, seller_treatment)
-    rosters = [_roster(*side) for side in zip(SIDES, (buyers, sellers), columns, strict=True)]
+    buyer_roster = _new_roster("buyer", buyers, buyer_id)
+    seller_roster = _new_roster("seller", sellers, seller_id)
     options = Options(
         buyer_strata=buyer_strata,
         seller_strata=seller_strata,
@@ -84,58 +90,58 @@ def assign(
         seller_clusters=seller_clusters,
         blocks=blocks,
     )
-    design, places = unassigned(
-        [
-            _ids(side, roster[name])
-            for side, roster, name in zip(SIDES, rosters, columns, strict=True)
-        ],
-        [_labels(side, rosters[k], options.groupings(k)) for k, side in enumerate(SIDES)],
-    )
+    ids = [_ids("buyer", buyer_roster[buyer_id]), _ids("seller", seller_roster[seller_id])]
+    labels = [
+        _group_labels("buyer", buyer_roster, options.groupings(0)),
+        _group_labels("seller", seller_roster, options.groupings(1)),
+    ]
+    design, places = unassigned(ids, labels)
     sides = randomizers(design, (buyer_fraction, seller_fraction))
     for side in design.sides:
-        _check_distinct(side)
-    for randomizer, assignment, roster, rows, treatment in zip(
-        sides, next(assignments(sides, seed)), rosters, places, treatments, strict=True
-    ):
-        if treatment in roster.columns:
-            raise DesignError(
-                f"The {randomizer.side.name}s already have a column {treatment!r}. Drop it to "
-                f"assign them anew, or pass another name as {randomizer.side.name}_treatment=."
-            )
-        values = np.empty(len(roster), dtype=np.int64)
-        values[rows] = randomizer.treated(assignment)
-        roster[treatment] = values
-    return rosters[0], rosters[1]
+        _check_distinct_ids(side)
+
+    drawn = next(assignments(sides, seed))
+    _add_treatment(buyer_roster, buyer_treatment, sides[0], drawn[0], places[0])
+    _add_treatment(seller_roster, seller_treatment, sides[1], drawn[1], places[1])
+    return buyer_roster, seller_roster
 
 
-def _roster(side: str, units: Any, column: str) -> pd.DataFrame:
-    """A new frame with the side's ids in `column`."""
-    if hasattr(units, "columns") and not isinstance(units, pd.DataFrame):
-        table = as_table(units, f"{side}s")
-        units = pd.DataFrame({name: table[name] for name in table.names})
-    elif hasattr(units, "to_pandas"):  # A single column, from Polars or Arrow.
-        units = units.to_pandas()
+def _new_roster(side: str, units: Any, id_column: str) -> pd.DataFrame:
+    """Copy a table of units, or a list of their ids, into a frame that has `id_column`."""
+    units = _to_pandas(side, units)
     if isinstance(units, pd.DataFrame):
-        if column not in units.columns and column in units.index.names:
+        if id_column in units.columns:
+            return units.copy()
+        if id_column in units.index.names:
             return units.reset_index()
-        if column not in units.columns:
-            raise DesignError(
-                f"{unknown(f'{side} id column', column, units.columns)} Name it with {side}_id=."
-            )
-        return units.copy()
-    listed = isinstance(units, Iterable) and not isinstance(units, str | bytes | Mapping)
-    if not listed or getattr(units, "ndim", 1) != 1:
+        problem = unknown(f"{side} id column", id_column, units.columns)
+        raise DesignError(f"{problem} Name it with {side}_id=.")
+
+    is_collection = isinstance(units, Iterable) and not isinstance(units, str | bytes | Mapping)
+    if not is_collection or getattr(units, "ndim", 1) != 1:
         raise DesignError(
             f"{side}s must be a list of ids or a DataFrame, not this {type(units).__name__}. To "
             f"number 100 {side}s, pass range(100)."
         )
-    return pd.DataFrame({column: units if hasattr(units, "dtype") else list(units)})
+    if not hasattr(units, "dtype"):
+        units = list(units)
+    return pd.DataFrame({id_column: units})
+
+
+def _to_pandas(side: str, units: Any) -> Any:
+    """Convert a table or a column from Polars or Arrow. Anything else is returned as it is."""
+    if hasattr(units, "columns") and not isinstance(units, pd.DataFrame):
+        table = as_table(units, f"{side}s")
+        return pd.DataFrame({name: table[name] for name in table.names})
+    if hasattr(units, "to_pandas"):
+        return units.to_pandas()
+    return units
 
 
 def _ids(side: str, column: pd.Series) -> pd.Index:
-    """The ids by value, whatever their dtype."""
+    """Return a column of ids as an index that sorts by value, even if it was categorical."""
     if column.dtype == object and len(column) and isinstance(column.iloc[0], bytearray):
-        column = column.map(bytes, na_action="ignore")
+        column = column.map(bytes, na_action="ignore")  # A bytearray cannot be hashed.
     ids = pd.Index(column.to_numpy(), tupleize_cols=False)
     if ids.hasnans:
         raise DesignError(
@@ -145,27 +151,48 @@ def _ids(side: str, column: pd.Series) -> pd.Index:
     return ids
 
 
-def _labels(
-    side: str, roster: pd.DataFrame, named: Mapping[str, Sequence[str]]
+def _group_labels(
+    side: str, roster: pd.DataFrame, column_names: Mapping[str, Sequence[str]]
 ) -> dict[str, dict[str, Any]]:
-    """The roster's columns for each grouping that is named."""
+    """Return one side's `GroupLabels`, given the names of each grouping's columns."""
     table = as_table(roster, f"the roster {side}s")
-    for grouping, names in named.items():
+    for grouping, names in column_names.items():
         for name in names:
             table.require(name, keyword_of(side, grouping))
-    return {grouping: {name: table[name] for name in names} for grouping, names in named.items()}
+    labels = {}
+    for grouping, names in column_names.items():
+        labels[grouping] = {name: table[name] for name in names}
+    return labels
 
 
-def _check_distinct(side: Side) -> None:
+def _check_distinct_ids(side: Side) -> None:
+    """Refuse an id that occurs twice in one block, or twice at all if there are no blocks."""
     spellings = [side.ids]
     if "mixed" in side.ids.inferred_type:  # Mixed types sort as text, where 1 and "1" would tie.
         spellings.append(side.ids.astype(str))
     repeated = np.zeros(len(side), dtype=bool)
     for ids in spellings:
-        repeated |= pd.Index(side.block_of * len(side) + ids.factorize()[0]).duplicated()
+        codes, _ = ids.factorize()
+        block_and_id = side.block_of * len(side) + codes
+        repeated |= pd.Index(block_and_id).duplicated()
     if repeated.any():
         where = "" if side.blocks is None else " within a block"
         raise DesignError(
             f"Some {side.name} ids are repeated{where}: {examples(side.ids[repeated].unique())}. "
             f"List each {side.name} once, for example with drop_duplicates()."
         )
+
+
+def _add_treatment(
+    roster: pd.DataFrame, column: str, randomizer: Randomizer, assignment: Array, places: Array
+) -> None:
+    """Write an assignment into a new column. `places` has each unit's row in the roster."""
+    side = randomizer.side.name
+    if column in roster.columns:
+        raise DesignError(
+            f"The {side}s already have a column {column!r}. Drop it to assign them anew, or pass "
+            f"another name as {side}_treatment=."
+        )
+    treated = np.empty(len(roster), dtype=np.int64)
+    treated[places] = randomizer.treated(assignment)
+    roster[column] = treated

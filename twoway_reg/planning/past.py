@@ -1,4 +1,9 @@
-"""Past outcomes, read as a fit reads its data."""
+"""Read the past data from which an experiment is planned.
+
+*Past data* are what the user passes to `power` or `Population.from_history` as ``history``: one
+period's outcomes, with no assignments. They are read as a fit reads its experiment, but with one
+arm on each side. The period before them, ``earlier=``, plays the part of a fit's ``history=``.
+"""
 
 from __future__ import annotations
 
@@ -9,35 +14,34 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..design.randomizer import id_order
-from ..errors import DesignError, counted, warn
-from ..linalg import ROUND_OFF, Array
-from ..pairs.grid import Grid
-from ..pairs.sparse import SparsePairs
+from ..errors import DesignError, counted
+from ..linalg import ROUND_OFF
 from ..pairs.sums import Pairs
 from ..pipeline.reading import Dataset, read_unassigned
 from ..regression.fitting import FEW_NONZERO, Specification, fit_regression
 from ..regression.solved import Regression
-from .potential_outcomes.matrices import check_size
-from .randomizers import Labels
 
 
 @dataclass(frozen=True, eq=False)
-class History:
-    """An outcome on every pair, with one arm on each side, and its regression on any covariates."""
+class PastData:
+    """A past outcome on every pair, with its regression on a constant and any covariates."""
 
     pairs: Pairs
     specification: Specification
     regression: Regression
+    #: What reading and fitting found to warn of. They have not been raised yet.
     warnings: list[str]
 
     @classmethod
     def read(
-        cls, history: Any, outcome: str, covariates: Any, earlier: Any, keywords: Mapping[str, Any]
-    ) -> History:
-        reading = _read(history, outcome, _terms(covariates), earlier, keywords)
-        pairs, specification = reading.pairs, reading.specification()
-        regression, warnings = fit_regression(pairs, specification), _warnings(reading)
+        cls, table: Any, outcome: str, covariates: Any, earlier: Any, keywords: Mapping[str, Any]
+    ) -> PastData:
+        """Read the user's table and fit the regression. The arguments are those of `power`."""
+        dataset = read_every_pair(table, outcome, covariate_terms(covariates), earlier, keywords)
+        pairs = dataset.pairs
+        specification = dataset.specification()
+        regression = fit_regression(pairs, specification)
+        warnings = reading_warnings(dataset)
         # A plan has its own warning of too few events, which names the fractions and not a cell.
         if pairs.nonzero(specification.outcome).sum() >= FEW_NONZERO:
             warnings += regression.warnings
@@ -45,54 +49,36 @@ class History:
 
     @property
     def adjusted(self) -> bool:
+        """Whether the regression has any slope, on a covariate or on the earlier period."""
         return self.regression.solution.width > 1
 
     @property
     def mean(self) -> float:
-        """The mean outcome; exactly 0 if it is round-off beside the outcome's spread."""
-        fit = self.regression.solution
-        spread = np.sqrt(max(fit.total_squares, 0.0) / self.pairs.design.pairs)
-        return float(fit.mean) if abs(fit.mean) > ROUND_OFF * spread else 0.0
+        """The mean outcome; exactly 0 if it is round-off beside the standard deviation."""
+        solution = self.regression.solution
+        deviation = np.sqrt(max(solution.total_squares, 0.0) / self.pairs.design.pairs)
+        if abs(solution.mean) > ROUND_OFF * deviation:
+            return float(solution.mean)
+        return 0.0
 
 
-def write_out(
-    history: Any, outcome: str, covariates: Any, keywords: Mapping[str, Any]
-) -> tuple[Array, dict[str, Array], Labels]:
-    """A table's outcome and covariates as matrices, and its units' groups, all in order of id."""
-    reading = _read(history, outcome, [], None, keywords)
-    grid, matrices, warnings = _matrix(reading.pairs, reading.outcomes[0]), {}, _warnings(reading)
-    for term in _terms(covariates):
-        own = _read(history, outcome, [term], None, keywords)
-        warnings += _warnings(own)
-        for k in own.covariates:
-            name = term if len(own.covariates) == 1 else own.pairs.variables[k].name
-            matrices[name] = _compact(_matrix(own.pairs, k))
-    warn(dict.fromkeys(warnings))
-    labels = [
-        {
-            kind: {", ".join(each.columns): each.labels.to_numpy()[each.codes[id_order(side)]]}
-            for kind, each in side.groupings.items()
-        }
-        for side in reading.pairs.design.sides
-    ]
-    return grid, matrices, labels
-
-
-def _read(
-    history: Any, outcome: str, terms: Sequence[str], earlier: Any, keywords: Mapping[str, Any]
+def read_every_pair(
+    table: Any, outcome: str, terms: Sequence[str], earlier: Any, keywords: Mapping[str, Any]
 ) -> Dataset:
-    reading = read_unassigned(history, outcome, terms, earlier, None, **keywords)
-    excluded = reading.pairs.design.pairs - int(reading.pairs.counts.sum())
+    """Read past data, and refuse them if the outcome or a term is unknown on any pair."""
+    dataset = read_unassigned(table, outcome, terms, earlier, None, **keywords)
+    excluded = dataset.pairs.design.pairs - int(dataset.pairs.counts.sum())
     if excluded:
         raise DesignError(
             f"Planning needs {', '.join([outcome, *terms])} for every buyer-seller pair, and "
             f"absent= or missing= excludes {counted(excluded, 'pair')}. If nothing happened on "
             "them, use absent='zero' with both rosters. Fill in any missing values."
         )
-    return reading
+    return dataset
 
 
-def _terms(covariates: Any) -> list[str]:
+def covariate_terms(covariates: Any) -> list[str]:
+    """Return ``covariates=`` as a list of column names or formula terms."""
     if covariates is None:
         return []
     if isinstance(covariates, str):
@@ -102,26 +88,7 @@ def _terms(covariates: Any) -> list[str]:
     return list(covariates)
 
 
-def _warnings(reading: Dataset) -> list[str]:
-    """The reader's warnings, in a plan's own keywords."""
-    found = [*reading.warnings, *reading.outcome_warnings.get(0, ())]
-    return [text.replace("history=", "earlier=") for text in found]
-
-
-def _matrix(pairs: Pairs, variable: int) -> Array:
-    """A variable as an I x J, I x 1 or 1 x J matrix."""
-    rows, columns = map(id_order, pairs.design.sides)
-    check_size(len(rows), len(columns))
-    if not isinstance(pairs, Grid | SparsePairs):
-        raise DesignError("A population needs its history in memory. Collect the table first.")
-    known = pairs.variables[variable]
-    if known.level == "buyer":
-        return known.values[rows, None]
-    if known.level == "seller":
-        return known.values[None, columns]
-    return pairs.values_at(variable, rows[:, None] * len(columns) + columns)
-
-
-def _compact(grid: Array) -> Array:
-    """One column of a buyer's covariate, or one row of a seller's."""
-    return next(part for part in (grid[:, :1], grid[:1], grid) if (part == grid).all())
+def reading_warnings(dataset: Dataset) -> list[str]:
+    """Return the reader's warnings, with ``history=`` called ``earlier=``, as it is in a plan."""
+    warnings = [*dataset.warnings, *dataset.outcome_warnings.get(0, ())]
+    return [text.replace("history=", "earlier=") for text in warnings]

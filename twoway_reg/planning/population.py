@@ -1,4 +1,8 @@
-"""A finite population: every pair's four potential outcomes, and its covariates."""
+"""A finite population: every pair's four potential outcomes, and its covariates.
+
+Users' pickles name this module, the class `Population` and its attributes ``_outcomes``,
+``_covariates``, ``_fractions`` and ``_labels``. None of them may move or change its form.
+"""
 
 from __future__ import annotations
 
@@ -16,11 +20,13 @@ from ..design.cells import CELLS, EFFECT_WEIGHTS, EFFECTS, Design, four_effects
 from ..design.sides import SIDES
 from ..errors import DesignError, check_choice, check_fraction, counted
 from ..linalg import Array
-from .past import write_out
 from .potential_outcomes import theory
-from .potential_outcomes.experiments import Rehearsal, true_effects, unit_labels
-from .potential_outcomes.matrices import as_matrix, checked_covariates, potential_outcomes
-from .randomizers import Labels, arm_sizes, randomizers, unassigned
+from .potential_outcomes.experiments import Sampler, true_effects
+from .potential_outcomes.from_table import read_matrices
+from .potential_outcomes.labels import labels_from_keywords
+from .potential_outcomes.matrices import as_matrix, checked_covariates, checked_outcomes
+from .potential_outcomes.theory import OutcomeCovariances
+from .randomizers import GroupLabels, arm_sizes, randomizers, unassigned
 
 
 class Population:
@@ -55,8 +61,8 @@ class Population:
     [0.5, 0.1, 0.0, 0.4]
     """
 
-    #: The strata, clusters and blocks of the history that it was made from.
-    _labels: Labels = ({}, {})
+    #: The strata, clusters and blocks of the past data that it was made from, if any.
+    _labels: GroupLabels = ({}, {})
 
     def __init__(
         self,
@@ -66,9 +72,12 @@ class Population:
         buyer_fraction: float | None = None,
         seller_fraction: float | None = None,
     ) -> None:
-        self._outcomes = potential_outcomes(outcomes)
-        self._covariates = checked_covariates({} if covariates is None else covariates, self.shape)
+        if covariates is None:
+            covariates = {}
+        self._outcomes = checked_outcomes(outcomes)
+        self._covariates = checked_covariates(covariates, self.shape)
         self._fractions = (buyer_fraction, seller_fraction)
+        # Refuse at once a population that is too small to give every arm two units.
         arm_sizes(self.shape, self._checked_fractions(None, None))
 
     @classmethod
@@ -110,13 +119,15 @@ class Population:
         >>> Population.from_history(spend, total=0.2).effects.round(2).tolist()
         [0.2, 0.0, 0.0, 0.2]
         """
+        # What each cell adds to the outcome under control, in the order 11, 10, 01, 00.
         shifts = (total, buyer_spillover, seller_spillover, 0.0)
         for name, shift in zip(EFFECTS, shifts, strict=True):
             if not (isinstance(shift, numbers.Real) and math.isfinite(shift)):
                 raise DesignError(f"{name} must be a finite number, not {shift!r}.")
+
         labels = cls._labels
         if outcome is not None:
-            control, covariates, labels = write_out(history, outcome, covariates, keywords)
+            control, covariates, labels = read_matrices(history, outcome, covariates, keywords)
         elif keywords or hasattr(history, "columns"):
             raise DesignError(
                 "A table of past pairs needs outcome=, the name of its outcome. A matrix of "
@@ -151,7 +162,8 @@ class Population:
     @property
     def effects(self) -> pd.Series:
         """The four true effects, over the pairs within any blocks that its history had."""
-        truth = true_effects(self._outcomes, *self._design(self._labels))
+        design, places = self._unassigned(self._labels)
+        truth = true_effects(self._outcomes, design, places)
         return pd.Series(truth, four_effects(), name="truth")
 
     def sample(
@@ -185,8 +197,17 @@ class Population:
         >>> sample.groupby("buyer_strata")["wb"].mean().tolist()
         [0.5, 0.5]
         """
-        named = [(buyer_strata, buyer_clusters), (seller_strata, seller_clusters)]
-        return rehearsal(self, (buyer_fraction, seller_fraction), named, blocks).sample(seed)
+        sampler = sampler_for(
+            self,
+            buyer_fraction=buyer_fraction,
+            seller_fraction=seller_fraction,
+            buyer_strata=buyer_strata,
+            seller_strata=seller_strata,
+            buyer_clusters=buyer_clusters,
+            seller_clusters=seller_clusters,
+            blocks=blocks,
+        )
+        return sampler.table(seed)
 
     def exact_covariance(
         self,
@@ -201,7 +222,8 @@ class Population:
         leaves out. `of` is ``"effects"`` or ``"cell_means"``.
         """
         sizes = self._arm_sizes(buyer_fraction, seller_fraction)
-        return _labelled(theory.Spread.of(self._outcomes).exact(sizes), of)
+        covariances = OutcomeCovariances.of(self._outcomes)
+        return _covariance_table(covariances.exact(sizes), of)
 
     def first_order_covariance(
         self,
@@ -216,7 +238,8 @@ class Population:
         With ``of="cell_means"`` this is the paper's Sigma, Sigma_F, Sigma_L, Sigma_AF or Sigma_AL.
         """
         sizes = self._arm_sizes(buyer_fraction, seller_fraction)
-        return _labelled(theory.Spread.of(self._residuals(adjust, sizes)).first_order(sizes), of)
+        covariances = OutcomeCovariances.of(self._residuals(adjust, sizes))
+        return _covariance_table(covariances.first_order(sizes), of)
 
     def variance_targets(
         self,
@@ -238,9 +261,10 @@ class Population:
         """
         family = Family(t_buyer, t_seller)
         sizes = self._arm_sizes(buyer_fraction, seller_fraction)
-        spread = theory.Spread.of(self._residuals(adjust, sizes))
+        covariances = OutcomeCovariances.of(self._residuals(adjust, sizes))
+        tuning = (family.t_buyer, family.t_seller)
         rows = [
-            theory.variance_targets(spread, weights, sizes, (family.t_buyer, family.t_seller))
+            theory.variance_targets(covariances, weights, sizes, tuning)
             for weights in EFFECT_WEIGHTS.reshape(4, 2, 2)
         ]
         return pd.DataFrame(rows, four_effects())
@@ -259,73 +283,92 @@ class Population:
             ``covariate_eigenvalue`` is the smallest of the covariates' own covariance matrix.
         """
         sizes = self._arm_sizes(buyer_fraction, seller_fraction)
-        rate = sum(1 / units for units in self.shape)
-        round_off = 1e-12 * theory.mean_products(theory.centred(self._outcomes)).max()
+        round_off = theory.eigenvalue_round_off(self._outcomes)
+        adjustments = list(theory.ADJUSTMENTS) if self._covariates else ["none"]
         rows = {}
-        for adjust in theory.ADJUSTMENTS if self._covariates else ["none"]:
-            left = self._residuals(adjust, sizes)
-            values = np.linalg.eigvalsh(theory.Spread.of(left).first_order(sizes)) / rate
-            rows[adjust] = {
-                "rank": int((values > round_off).sum()),
-                "min_eigenvalue": values[0] if values[0] > round_off else 0.0,
-                "second_moment": (left**2).mean(axis=(1, 2)).max(),
-                "fourth_moment": (left**4).mean(axis=(1, 2)).max(),
-                "covariate_eigenvalue": math.nan,
-            }
+        for adjust in adjustments:
+            rows[adjust] = theory.conditions(self._residuals(adjust, sizes), sizes, round_off)
         table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("adjust")
         if self._covariates:
-            moments = theory.mean_products(theory.centred(self._covariate_grids()))
-            table["covariate_eigenvalue"] = max(np.linalg.eigvalsh(moments)[0], 0.0)
+            table["covariate_eigenvalue"] = theory.smallest_eigenvalue(self._covariate_grids())
+        else:
+            table["covariate_eigenvalue"] = math.nan
         return table
 
-    def _checked_fractions(self, *asked: Any) -> list[Any]:
-        fractions = []
-        for side, fixed, fraction in zip(SIDES, self._fractions, asked, strict=True):
-            if fraction is None:
-                fraction = 0.5 if fixed is None else fixed
-            shares = fraction.values() if isinstance(fraction, Mapping) else [fraction]
-            for share in shares if fixed is not None else ():
-                check_fraction(f"{side}_fraction", share)
-                if not math.isclose(fixed or 0.0, share):
-                    raise DesignError(
-                        f"This population's outcomes hold only at {side}_fraction={fixed:g}, not "
-                        f"{share:g}. Leave the fraction out, or build the population again for it."
-                    )
-            fractions.append(fraction)
-        return fractions
+    def _checked_fractions(self, buyer_fraction: Any, seller_fraction: Any) -> list[Any]:
+        """Return each side's fraction, with its default filled in where it is None."""
+        asked = (buyer_fraction, seller_fraction)
+        return [
+            _checked_fraction(side, built_for, fraction)
+            for side, built_for, fraction in zip(SIDES, self._fractions, asked, strict=True)
+        ]
 
-    def _arm_sizes(self, *fractions: float | None) -> list[Array]:
+    def _arm_sizes(
+        self, buyer_fraction: float | None, seller_fraction: float | None
+    ) -> list[Array]:
+        """Return each side's numbers of treated and control units, for the paper's theory."""
         if any(self._labels):
             raise DesignError(
                 "The paper's theory is for complete randomization, and this population has strata, "
                 "clusters or blocks. Use simulate() or power(), or build it without them."
             )
-        return arm_sizes(self.shape, self._checked_fractions(*fractions))
+        return arm_sizes(self.shape, self._checked_fractions(buyer_fraction, seller_fraction))
 
-    def _design(self, labels: Labels) -> tuple[Design, list[Array]]:
-        return unassigned([pd.RangeIndex(units) for units in self.shape], labels)
+    def _unassigned(self, labels: GroupLabels) -> tuple[Design, list[Array]]:
+        """Return the design with no arms yet, and its units' places in the matrices."""
+        ids = [pd.RangeIndex(units) for units in self.shape]
+        return unassigned(ids, labels)
 
     def _covariate_grids(self) -> Array:
+        """Return every covariate written out on every pair: (covariate, I, J)."""
         grids = [np.broadcast_to(values, self.shape) for values in self._covariates.values()]
         return np.array(grids).reshape(-1, *self.shape)
 
     def _residuals(self, adjust: str, sizes: Sequence[Array]) -> Array:
+        """Return the centred potential outcomes that an adjustment leaves: (4, I, J)."""
         adjustment = theory.adjustment(adjust, bool(self._covariates))
         return theory.residuals(self._outcomes, self._covariate_grids(), adjustment, sizes)
 
 
-def rehearsal(
-    population: Population, fractions: Sequence[Any], named: Sequence[Sequence[Any]], blocks: Any
-) -> Rehearsal:
-    """Prepare to experiment on a population. `named` holds each side's strata and clusters."""
-    given = unit_labels(population.shape, population.covariates, named, blocks)
-    labels = [{**kept, **new} for kept, new in zip(population._labels, given, strict=True)]
-    design, places = population._design(labels)
-    sides = randomizers(design, population._checked_fractions(*fractions))
-    return Rehearsal(population._outcomes, population.covariates, labels, sides, places)
+def sampler_for(
+    population: Population, *, buyer_fraction: Any, seller_fraction: Any, **groupings: Any
+) -> Sampler:
+    """Prepare to draw experiments from a population, for `Population.sample` and `simulate`.
+
+    `groupings` holds their five keywords for strata, clusters and blocks. One that is not None
+    replaces what the population kept from its past data.
+    """
+    given_labels = labels_from_keywords(population.shape, population.covariates, groupings)
+    labels = [
+        {**kept, **given} for kept, given in zip(population._labels, given_labels, strict=True)
+    ]
+    design, places = population._unassigned(labels)
+    fractions = population._checked_fractions(buyer_fraction, seller_fraction)
+    sides = randomizers(design, fractions)
+    return Sampler(population._outcomes, population.covariates, labels, sides, places)
 
 
-def _labelled(cell_covariance: Array, of: str) -> pd.DataFrame:
+def _checked_fraction(side: str, built_for: float | None, asked: Any) -> Any:
+    """Return the fraction to use on one side. If the population was built for one, allow no other.
+
+    `asked` is a fraction, a mapping from stratum to fraction, or None for the default.
+    """
+    if built_for is None:
+        return 0.5 if asked is None else asked
+    fraction = built_for if asked is None else asked
+    shares = fraction.values() if isinstance(fraction, Mapping) else [fraction]
+    for share in shares:
+        check_fraction(f"{side}_fraction", share)
+        if not math.isclose(built_for, share):
+            raise DesignError(
+                f"This population's outcomes hold only at {side}_fraction={built_for:g}, not "
+                f"{share:g}. Leave the fraction out, or build the population again for it."
+            )
+    return fraction
+
+
+def _covariance_table(cell_covariance: Array, of: str) -> pd.DataFrame:
+    """Label the cell means' 4 x 4 covariance matrix, or the effects' that follows from it."""
     check_choice("value of of=", of, ("effects", "cell_means"))
     if of == "effects":
         matrix = EFFECT_WEIGHTS @ cell_covariance @ EFFECT_WEIGHTS.T

@@ -1,4 +1,4 @@
 """When the long loops of planning show a progress bar."""
 
 #: Seconds before a progress bar appears.
-PATIENCE = 3.0
+PROGRESS_DELAY = 3.0

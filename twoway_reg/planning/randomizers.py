@@ -1,4 +1,15 @@
-"""From units, their labels and the treated fractions to a lottery for each side."""
+"""From units, their labels and the treated fractions to random assignments.
+
+Everything in planning that draws an assignment takes the same three steps, which is why `assign`,
+`Population.sample` and `simulate` agree for one seed:
+
+1. `unassigned` sorts the units into their blocks, strata and clusters, all still in one arm.
+2. `randomizers` fixes how many clusters of each stratum will be treated.
+3. `assignments` draws which clusters those are.
+
+A *grouping* is one of ``"blocks"``, ``"strata"`` and ``"clusters"``. A unit that is assigned alone
+is a cluster of one.
+"""
 
 from __future__ import annotations
 
@@ -14,127 +25,194 @@ from ..data.values import check_spellings, encode, used_levels
 from ..design.cells import Design
 from ..design.randomizer import Randomizer
 from ..design.scheme import Scheme
-from ..design.sides import GROUPINGS, SIDES, Grouping, Side, keyword_of
+from ..design.sides import SIDES, Grouping, Side, keyword_of
 from ..errors import DesignError, check_count, check_fraction, counted
 from ..linalg import Array
 
-#: Lets a count that is a half but for round-off go upwards.
+#: Added before rounding down, so that a count that is a half but for round-off goes upwards.
 _HALF = 0.5 + 1e-9
 
-#: For each side, the named columns of labels that make each of its `GROUPINGS`.
-Labels = Sequence[Mapping[str, Mapping[str, Any]]]
+#: The labels that put units into groups: ``labels[axis][grouping][column name]`` has a label for
+#: each unit of that side. Pickled populations hold these, so they are plain lists and dicts.
+GroupLabels = Sequence[Mapping[str, Mapping[str, Any]]]
 
 
-def unassigned(ids: Sequence[pd.Index], labels: Labels) -> tuple[Design, list[Array]]:
-    """A design with one arm on each side. Also returns its units' places among the ids."""
-    found: list[dict[str, Grouping]] = [{}, {}]
-    for grouping in GROUPINGS:
-        for together in [[0, 1]] if grouping == "blocks" else [[0], [1]]:
-            if grouping in labels[together[0]]:
-                what = keyword_of(SIDES[together[0]], grouping)
-                coded = _coded(what, [labels[k][grouping] for k in together])
-                for k, each in zip(together, coded, strict=True):
-                    found[k][grouping] = each
-    (buyers, rows), (sellers, columns) = (
-        Side(name, name, treatment, own, (0,), np.array([len(own)])).grouped(**groupings)
-        for name, treatment, own, groupings in zip(SIDES, ("wb", "ws"), ids, found, strict=True)
-    )
-    design = Design(buyers, sellers)
-    if buyers.blocks is not None and min(map(len, ids)) > 1:
+def unassigned(ids: Sequence[pd.Index], labels: GroupLabels) -> tuple[Design, list[Array]]:
+    """Make a design in which each side has one arm, from each side's ids and labels.
+
+    A design sorts its units by their groups. So this also returns each side's *places*: unit
+    ``i`` of the design's side is ``ids[axis][places[axis][i]]``.
+    """
+    sides = []
+    places = []
+    for name, treatment, side_ids, groupings in zip(
+        SIDES, ("wb", "ws"), ids, _groupings(labels), strict=True
+    ):
+        ungrouped = Side(
+            name=name,
+            id_column=name,
+            treatment_column=treatment,
+            ids=side_ids,
+            levels=(0,),
+            sizes=np.array([len(side_ids)]),
+        )
+        side, side_places = ungrouped.grouped(**groupings)
+        sides.append(side)
+        places.append(side_places)
+
+    design = Design(*sides)
+    # Refuse a block that lacks a side. Too few units are left to `randomizers`, whose message
+    # speaks of fractions and not of arms.
+    if design.buyers.blocks is not None and min(map(len, ids)) > 1:
         design.check()
-    return design, [rows, columns]
+    return design, places
 
 
 def randomizers(design: Design, fractions: Sequence[Any]) -> list[Randomizer]:
-    """Plan to treat a fraction of each side, or of each of its strata."""
+    """Return a randomizer for each side of a design that has no arms yet.
+
+    Each side's entry in `fractions` is the share to treat, or a mapping from stratum to share.
+    """
     return [
-        Randomizer(side, Scheme(_counts(side, fraction)))
+        Randomizer(side, Scheme(_arm_counts(side, fraction)))
         for side, fraction in zip(design.sides, fractions, strict=True)
     ]
 
 
-def by_stratum(side: Side, given: Any) -> Any:
-    """Where a side has strata or blocks, a Series of fractions is a mapping from its index."""
-    grouped = (side.strata or side.blocks) is not None
-    return given.to_dict() if grouped and isinstance(given, pd.Series) else given
-
-
-def arm_sizes(units: Sequence[int], fractions: Sequence[float]) -> list[Array]:
-    """Each side's numbers of treated and control units, under complete randomization."""
-    design, _ = unassigned([pd.RangeIndex(count) for count in units], [{}, {}])
-    return [randomizer.scheme.sizes for randomizer in randomizers(design, fractions)]
-
-
 def assignments(sides: Sequence[Randomizer], seed: int | None) -> Iterator[list[Array]]:
-    """Draw both sides' assignments without end."""
+    """Yield a buyers' and a sellers' assignment, again and again without end."""
     stream = np.random.PCG64(checked_seed(seed))
     while True:
         yield [randomizer.scheme.draw(stream, randomizer.strata) for randomizer in sides]
 
 
+def arm_sizes(units: Sequence[int], fractions: Sequence[float]) -> list[Array]:
+    """Return each side's numbers of treated and control units, under complete randomization."""
+    ids = [pd.RangeIndex(count) for count in units]
+    design, _ = unassigned(ids, [{}, {}])
+    return [randomizer.scheme.sizes for randomizer in randomizers(design, fractions)]
+
+
+def series_as_mapping(side: Side, fraction: Any) -> Any:
+    """Turn a Series of fractions into a mapping by stratum, if the side has strata or blocks.
+
+    Anything else is returned as it is. Without strata, `power` takes a Series as a list.
+    """
+    if isinstance(fraction, pd.Series) and _names_strata(side):
+        return fraction.to_dict()
+    return fraction
+
+
 def checked_seed(seed: int | None) -> int | None:
-    """A seed as a Python integer, or None for fresh randomness."""
+    """Return the seed as a Python integer, or None for fresh randomness."""
     if seed is None:
         return None
     check_count("seed", seed, 0)
     return int(seed)
 
 
-def _counts(side: Side, given: Any) -> Array:
-    """The numbers of treated and control clusters in each stratum."""
-    name, clusters = f"{side.name}_fraction", side.scheme.counts[:, 0]
-    given = by_stratum(side, given)
-    if isinstance(given, Mapping) and (side.strata or side.blocks) is not None:
-        fractions = side.per_stratum(name, given)
-    elif isinstance(given, Mapping):
-        raise DesignError(
-            f"{name} gives a fraction for each stratum, but the {side.name}s have no strata. Name "
-            f"them with {side.name}_strata=, or give one fraction."
-        )
+def _names_strata(side: Side) -> bool:
+    """Whether the user gave the side strata or blocks, even if there is only one."""
+    return side.strata is not None or side.blocks is not None
+
+
+def _arm_counts(side: Side, given: Any) -> Array:
+    """Return the numbers of treated and control clusters, indexed (stratum, arm)."""
+    keyword = f"{side.name}_fraction"
+    stratum_sizes = side.scheme.counts[:, 0].tolist()
+    given = series_as_mapping(side, given)
+    if not isinstance(given, Mapping):
+        fractions = [given] * len(stratum_sizes)
+    elif _names_strata(side):
+        fractions = side.per_stratum(keyword, given)
     else:
-        fractions = [given for _ in clusters]
+        raise DesignError(
+            f"{keyword} gives a fraction for each stratum, but the {side.name}s have no strata. "
+            f"Name them with {side.name}_strata=, or give one fraction."
+        )
+
     # With several blocks, cov_type="between_blocks" needs only one unit in an arm.
     least = 1 if side.block_of.any() else 2
     counts = []
-    for stratum, (count, fraction) in enumerate(zip(clusters.tolist(), fractions, strict=True)):
-        check_fraction(name, fraction)
-        treated = math.floor(fraction * count + _HALF)
-        if min(treated, count - treated) < least:
-            raise _too_few(side, stratum, float(fraction), treated, least)
-        counts.append((treated, count - treated))
+    for stratum, (clusters, fraction) in enumerate(zip(stratum_sizes, fractions, strict=True)):
+        check_fraction(keyword, fraction)
+        treated = math.floor(fraction * clusters + _HALF)
+        control = clusters - treated
+        if min(treated, control) < least:
+            raise _arm_too_small(side, stratum, float(fraction), treated, least)
+        counts.append((treated, control))
     return np.array(counts)
 
 
-def _too_few(side: Side, stratum: int, fraction: float, treated: int, least: int) -> DesignError:
-    count = int(side.scheme.counts[stratum, 0])
-    way_out = "Use a fraction nearer 0.5, or more units"
-    if count < 2 * least:
-        way_out = f"Use at least {'four' if least == 2 else 'two'}"
+def _arm_too_small(
+    side: Side, stratum: int, fraction: float, treated: int, least: int
+) -> DesignError:
+    """Make the error for a fraction that leaves an arm fewer than `least` clusters, 1 or 2."""
+    in_words = {1: "one", 2: "two", 4: "four"}
+    clusters = int(side.scheme.counts[stratum, 0])
+    if clusters < 2 * least:
+        way_out = f"Use at least {in_words[2 * least]}"
+    else:
+        way_out = "Use a fraction nearer 0.5, or more units"
+
     where = ""
     if side.stratified:
         unit = int(np.argmax(side.stratum_of == stratum))
-        names = [each.label_of(unit) for each in (side.blocks, side.strata) if each is not None]
+        names = [
+            grouping.label_of(unit)
+            for grouping in (side.blocks, side.strata)
+            if grouping is not None
+        ]
         where = f" with {' and '.join(names)}"
-        way_out += f", or merge small {'blocks' if side.strata is None else 'strata'}"
+        groups = "blocks" if side.strata is None else "strata"
+        way_out += f", or merge small {groups}"
     return DesignError(
-        f"{side.name}_fraction={fraction:g} treats {treated:,} of {counted(count, side.assigned)}"
-        f"{where}, and each arm needs at least {'two' if least == 2 else 'one'}. {way_out}."
+        f"{side.name}_fraction={fraction:g} treats {treated:,} of "
+        f"{counted(clusters, side.assigned)}{where}, and each arm needs at least "
+        f"{in_words[least]}. {way_out}."
     )
 
 
-def _coded(what: str, sides: Sequence[Mapping[str, Any]]) -> list[Grouping]:
-    """Code the combinations of some columns of labels, alike on each of the sides given."""
-    names, columns = tuple(sides[0]), []
-    for name, *parts in zip(names, *(side.values() for side in sides), strict=True):
-        values = pd.Series(np.concatenate([np.asarray(part, object) for part in parts]), name=name)
+def _groupings(labels: GroupLabels) -> list[dict[str, Grouping]]:
+    """Code the labels, and return each side's groupings by name."""
+    buyers: dict[str, Grouping] = {}
+    sellers: dict[str, Grouping] = {}
+    buyer_labels, seller_labels = labels
+    if "blocks" in buyer_labels:
+        # A block has units of both sides, so it must get the same code on each.
+        buyers["blocks"], sellers["blocks"] = _code_together(
+            "blocks", [buyer_labels["blocks"], seller_labels["blocks"]]
+        )
+    for grouping in ("strata", "clusters"):
+        for side, side_labels, groupings in zip(SIDES, labels, (buyers, sellers), strict=True):
+            if grouping in side_labels:
+                keyword = keyword_of(side, grouping)
+                [groupings[grouping]] = _code_together(keyword, [side_labels[grouping]])
+    return [buyers, sellers]
+
+
+def _code_together(keyword: str, sides: Sequence[Mapping[str, Any]]) -> list[Grouping]:
+    """Number the combinations of some columns of labels, with one numbering for all `sides`.
+
+    Each of `sides` maps column names to labels. Columns are matched by their order, and take their
+    names from the first side. `keyword` is the argument that gave them, for messages.
+    """
+    names = tuple(sides[0])
+    columns_by_side = [list(side.values()) for side in sides]
+    coded_columns = []
+    for k, name in enumerate(names):
+        parts = [np.asarray(columns[k], object) for columns in columns_by_side]
+        values = pd.Series(np.concatenate(parts), name=name)
         codes, labels = used_levels(*encode(values), ordered=False)
-        if (codes < 0).any():
+        missing = int((codes < 0).sum())
+        if missing:
             raise DesignError(
-                f"{what}= has {counted(int((codes < 0).sum()), 'missing label')} in {name!r}. "
+                f"{keyword}= has {counted(missing, 'missing label')} in {name!r}. "
                 "Give every unit a label."
             )
-        check_spellings(f"The column {name!r}", labels, fold_case="clusters" not in what)
-        columns.append((codes, labels))
-    codes, labels = combined(columns)
-    lengths = [len(side[names[0]]) for side in sides]
-    return [Grouping(names, own, labels) for own in np.split(codes, lengths[:-1])]
+        check_spellings(f"The column {name!r}", labels, fold_case="clusters" not in keyword)
+        coded_columns.append((codes, labels))
+
+    codes, labels = combined(coded_columns)
+    unit_counts = [len(side[names[0]]) for side in sides]
+    return [Grouping(names, side_codes, labels) for side_codes in np.split(codes, unit_counts[:-1])]

@@ -1,6 +1,12 @@
 """What a finite population implies for the estimators, over all assignments.
 
-Arrays over cells are in the order 11, 10, 01, 00, and arms in the order treated, control.
+This is the paper's theory, so both sides are completely randomized. Arrays over cells are in the
+order 11, 10, 01, 00, and arms in the order treated, control. Throughout, `sizes` holds the buyers'
+arm sizes I_p and then the sellers' J_q, and `weights` is a contrast b_pq of the 2 x 2 cell means.
+
+A matrix's three *parts* are its centred row means (the buyer part), its centred column means (the
+seller part) and what is left (the pair part). ``docs/mathematics.rst`` defines Q and the
+estimators.
 """
 
 from __future__ import annotations
@@ -20,24 +26,25 @@ from ...linalg import Array, independent, inverse
 
 @dataclass(frozen=True)
 class Adjustment:
-    """Which slopes a regression fits."""
+    """Which slopes a regression fits: the meaning of a value of ``adjust=``."""
 
     #: How many slopes each covariate has: none, one for all cells, or one in each of the four.
     slopes: int
+    #: Whether each covariate is first split into its three parts.
     decompose: bool = False
 
 
 ADJUSTMENTS = {
-    "none": Adjustment(0),
-    "fisher": Adjustment(1),
-    "lin": Adjustment(4),
-    "decomposed_fisher": Adjustment(1, decompose=True),
-    "decomposed_lin": Adjustment(4, decompose=True),
+    "none": Adjustment(slopes=0),
+    "fisher": Adjustment(slopes=1),
+    "lin": Adjustment(slopes=4),
+    "decomposed_fisher": Adjustment(slopes=1, decompose=True),
+    "decomposed_lin": Adjustment(slopes=4, decompose=True),
 }
 
 
 def adjustment(name: str, has_covariates: bool) -> Adjustment:
-    """Look up an adjustment that a population allows."""
+    """Look up an adjustment by name, and refuse one that needs covariates if there are none."""
     check_choice("adjustment", name, ADJUSTMENTS)
     if name != "none" and not has_covariates:
         raise DesignError(
@@ -48,10 +55,10 @@ def adjustment(name: str, has_covariates: bool) -> Adjustment:
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
-    """Covariances among the four potential outcomes' row means, column means and remainders.
+class OutcomeCovariances:
+    """The covariances among the four potential outcomes, for each of their three parts.
 
-    Each is 4 x 4, with the divisors I - 1, J - 1 and (I - 1)(J - 1).
+    Each is 4 x 4. `buyer` has the divisor I - 1, `seller` J - 1, and `pair` (I - 1)(J - 1).
     """
 
     buyer: Array
@@ -59,98 +66,171 @@ class Spread:
     pair: Array
 
     @classmethod
-    def of(cls, outcomes: Array) -> Spread:
+    def of(cls, outcomes: Array) -> OutcomeCovariances:
+        """Compute them from potential outcomes, or from their `residuals`: (4, I, J)."""
         _, buyers, sellers = outcomes.shape
-        row, column = buyers / (buyers - 1), sellers / (sellers - 1)
-        factors = zip(_parts(outcomes), (row, column, row * column), strict=True)
-        return cls(*(mean_products(part) * factor for part, factor in factors))
+        buyer_factor = buyers / (buyers - 1)
+        seller_factor = sellers / (sellers - 1)
+        buyer_part, seller_part, pair_part = _parts(outcomes)
+        return cls(
+            buyer=_mean_products(buyer_part) * buyer_factor,
+            seller=_mean_products(seller_part) * seller_factor,
+            pair=_mean_products(pair_part) * (buyer_factor * seller_factor),
+        )
 
     def first_order(self, sizes: Sequence[Array]) -> Array:
-        """The paper's Sigma, the leading covariance of the cell means."""
-        buyers, sellers = _sampling(sizes)
-        return buyers * self.buyer + sellers * self.seller
+        """Return the paper's Sigma, the leading covariance of the cell means.
+
+        Entry by entry it is ``C^B * buyer + C^S * seller``, with C from `_sampling_factors`.
+        """
+        buyer_sampling, seller_sampling = _sampling_factors(sizes)
+        return buyer_sampling * self.buyer + seller_sampling * self.seller
 
     def exact(self, sizes: Sequence[Array]) -> Array:
-        """The covariance of the cell means over every assignment."""
-        buyers, sellers = _sampling(sizes)
-        return self.first_order(sizes) + buyers * sellers * self.pair
+        """Return the cell means' covariance over every assignment: ``Sigma + C^B * C^S * pair``."""
+        buyer_sampling, seller_sampling = _sampling_factors(sizes)
+        return self.first_order(sizes) + buyer_sampling * seller_sampling * self.pair
 
     def arm_variances(self, weights: Array, sizes: Sequence[Array]) -> list[Array]:
-        """The leading term of each side's Q, for a 2 x 2 contrast."""
-        by_buyer, by_seller = self.buyer.reshape(2, 2, 2, 2), self.seller.reshape(2, 2, 2, 2)
+        """Return the leading term of each side's Q for a contrast, with an entry per arm.
+
+        For the buyers, Q_p is the variance of ``sum_q b_pq * (buyer part of Y(p, q))``, over I_p.
+        """
+        buyer_sizes, seller_sizes = sizes
+        # Index each covariance by (p, q) of one cell and (p, q) of the other.
+        buyer = self.buyer.reshape(2, 2, 2, 2)
+        seller = self.seller.reshape(2, 2, 2, 2)
+        among_buyers = np.einsum("pq,pqpr,pr->p", weights, buyer, weights)
+        among_sellers = np.einsum("pq,pqrq,rq->q", weights, seller, weights)
         return [
-            np.maximum(np.einsum("pq,pqpr,pr->p", weights, by_buyer, weights), 0.0) / sizes[0],
-            np.maximum(np.einsum("pq,pqrq,rq->q", weights, by_seller, weights), 0.0) / sizes[1],
+            np.maximum(among_buyers, 0.0) / buyer_sizes,
+            np.maximum(among_sellers, 0.0) / seller_sizes,
         ]
+
+    def single_cell_variances(self, sizes: Sequence[Array]) -> list[Array]:
+        """Return each side's Q for the contrasts that pick one cell: (its arm, other arm)."""
+        buyer_sizes, seller_sizes = sizes
+        among_buyers = self.buyer.diagonal().reshape(2, 2)
+        among_sellers = self.seller.diagonal().reshape(2, 2).T
+        return [among_buyers / buyer_sizes[:, None], among_sellers / seller_sizes[:, None]]
 
 
 def variance_targets(
-    spread: Spread, weights: Array, sizes: Sequence[Array], tuning: Sequence[float]
+    covariances: OutcomeCovariances, weights: Array, sizes: Sequence[Array], tuning: Sequence[float]
 ) -> dict[str, float]:
-    """The first-order variance of a 2 x 2 contrast, and the limit of each estimator of it."""
-    variances = spread.arm_variances(weights, sizes)
-    own_arm_first = (
-        spread.buyer.diagonal().reshape(2, 2),
-        spread.seller.diagonal().reshape(2, 2).T,
-    )
-    alone = [q / arms[:, None] for q, arms in zip(own_arm_first, sizes, strict=True)]
-    cells = cell_variances(alone, sizes)
+    """Return a contrast's first-order variance, and what each estimator of it tends to.
+
+    `tuning` is the family's (t_buyer, t_seller).
+    """
+    flat_weights = weights.ravel()
+    first_order = flat_weights @ covariances.first_order(sizes) @ flat_weights
+    by_arm = covariances.arm_variances(weights, sizes)
+    by_cell = cell_variances(covariances.single_cell_variances(sizes), sizes)
+    optimized = 0.0
+    for variances, side_sizes in zip(by_arm, sizes, strict=True):
+        optimized += float(bound(variances, side_sizes / side_sizes.sum()))
     return {
-        "first_order": float(weights.ravel() @ spread.first_order(sizes) @ weights.ravel()),
-        "optimized": float(
-            sum(bound(q, n / n.sum()) for q, n in zip(variances, sizes, strict=True))
-        ),
-        "twoway": family_variance(variances, sizes, (1.0, 1.0)),
-        "family": family_variance(variances, sizes, tuning),
-        "liu": liu_variance(variances, sizes, weights),
-        "sudijono": sudijono_variance(weights, cells),
-        "masoero": masoero_variance(weights, cells),
+        "first_order": float(first_order),
+        "optimized": optimized,
+        "twoway": family_variance(by_arm, sizes, (1.0, 1.0)),
+        "family": family_variance(by_arm, sizes, tuning),
+        "liu": liu_variance(by_arm, sizes, weights),
+        "sudijono": sudijono_variance(weights, by_cell),
+        "masoero": masoero_variance(weights, by_cell),
     }
 
 
 def residuals(
     outcomes: Array, covariates: Array, adjustment: Adjustment, sizes: Sequence[Array]
 ) -> Array:
-    """The centred potential outcomes, less the covariates times the population's slopes."""
-    left = centred(outcomes)
+    """Return the centred potential outcomes, less the covariates times the population's slopes.
+
+    Each cell's slopes are those of least squares on all I x J pairs. A slope that the cells share
+    is their average, weighted by the cells' sizes. `outcomes` and the result are (4, I, J), and
+    `covariates` is (covariate, I, J).
+    """
+    remainder = _centred(outcomes)
     if not adjustment.slopes:
-        return left
-    covariates = centred(covariates)
-    totals = mean_products(covariates).diagonal()
-    shares = np.outer(*sizes).ravel() / outcomes[0].size
-    # The ANOVA parts are orthogonal, so each can be fitted alone.
-    for block in _parts(covariates) if adjustment.decompose else [covariates]:
-        gram = mean_products(block)
-        keep = independent(gram, totals)
+        return remainder
+    _, buyers, sellers = outcomes.shape
+    pairs = buyers * sellers
+    cell_shares = np.outer(*sizes).ravel() / pairs
+    covariates = _centred(covariates)
+    whole_variances = _mean_products(covariates).diagonal()
+
+    # The three parts are orthogonal, so each can be fitted alone.
+    regressor_sets = _parts(covariates) if adjustment.decompose else [covariates]
+    for regressors in regressor_sets:
+        gram = _mean_products(regressors)
+        keep = independent(gram, whole_variances)
         if not keep.any():
             continue
-        columns = np.broadcast_to(block[keep], (keep.sum(), *left.shape[1:]))
-        products = np.tensordot(left, columns, axes=((1, 2), (1, 2))) / left[0].size
-        slopes = products @ inverse(gram[keep][:, keep])
-        left -= np.tensordot(slopes if adjustment.slopes > 1 else shares @ slopes, columns, axes=1)
-    return left
+        columns = np.broadcast_to(regressors[keep], (keep.sum(), buyers, sellers))
+        products = np.tensordot(remainder, columns, axes=((1, 2), (1, 2))) / pairs
+        slopes = products @ inverse(gram[keep][:, keep])  # (cell, column)
+        if adjustment.slopes == 1:
+            slopes = cell_shares @ slopes
+        remainder -= np.tensordot(slopes, columns, axes=1)
+    return remainder
 
 
-def centred(matrices: Array) -> Array:
-    """Take each matrix's mean off it; a constant one becomes exactly 0."""
+def conditions(adjusted: Array, sizes: Sequence[Array], round_off: float) -> dict[str, float]:
+    """Measure what the paper's theorems ask of some `residuals`, as `Population.audit` describes.
+
+    An eigenvalue that is at most `round_off` counts as 0.
+    """
+    _, buyers, sellers = adjusted.shape
+    sigma = OutcomeCovariances.of(adjusted).first_order(sizes)
+    eigenvalues = np.linalg.eigvalsh(sigma) / (1 / buyers + 1 / sellers)
+    smallest = eigenvalues[0]
+    return {
+        "rank": int((eigenvalues > round_off).sum()),
+        "min_eigenvalue": smallest if smallest > round_off else 0.0,
+        "second_moment": (adjusted**2).mean(axis=(1, 2)).max(),
+        "fourth_moment": (adjusted**4).mean(axis=(1, 2)).max(),
+    }
+
+
+def eigenvalue_round_off(outcomes: Array) -> float:
+    """Return the size of eigenvalue that is only round-off beside these outcomes' variances."""
+    return 1e-12 * _mean_products(_centred(outcomes)).max()
+
+
+def smallest_eigenvalue(covariates: Array) -> float:
+    """Return the smallest eigenvalue of the covariance matrix of (covariate, I, J) values."""
+    eigenvalues = np.linalg.eigvalsh(_mean_products(_centred(covariates)))
+    return max(eigenvalues[0], 0.0)
+
+
+def _centred(matrices: Array) -> Array:
+    """Take each matrix's mean off it."""
+    # Taking the first entry off first makes a constant matrix exactly 0.
     shifted = matrices - matrices[:, :1, :1]
     return shifted - shifted.mean(axis=(1, 2), keepdims=True)
 
 
-def mean_products(matrices: Array) -> Array:
-    """The mean, over entries, of the product of every two matrices."""
+def _mean_products(matrices: Array) -> Array:
+    """Return the mean, over entries, of the product of every two of n matrices: (n, n)."""
     flat = matrices.reshape(len(matrices), -1)
     return flat @ flat.T / flat.shape[1]
 
 
 def _parts(matrices: Array) -> list[Array]:
-    """Each matrix's centred row means, centred column means and doubly centred remainder."""
-    whole = centred(matrices)
-    rows, columns = whole.mean(axis=2, keepdims=True), whole.mean(axis=1, keepdims=True)
-    return [rows, columns, whole - rows - columns]
+    """Split n matrices into their three parts: (n, I, 1), (n, 1, J) and (n, I, J)."""
+    whole = _centred(matrices)
+    buyer_part = whole.mean(axis=2, keepdims=True)
+    seller_part = whole.mean(axis=1, keepdims=True)
+    return [buyer_part, seller_part, whole - buyer_part - seller_part]
 
 
-def _sampling(sizes: Sequence[Array]) -> tuple[Array, Array]:
-    """C^B and C^S, which complete randomization puts on two arms' means, for every two cells."""
-    buyers, sellers = (Scheme(arms[None]).sampling[0] for arms in sizes)
-    return np.kron(buyers, np.ones((2, 2))), np.kron(np.ones((2, 2)), sellers)
+def _sampling_factors(sizes: Sequence[Array]) -> tuple[Array, Array]:
+    """Return the paper's C^B and C^S, each with an entry for every two cells: (4, 4).
+
+    An entry of C^B is ``1 / I_p - 1 / I`` if the two cells have the same buyer arm p, and
+    ``-1 / I`` if not. C^S is its twin for the sellers.
+    """
+    buyer_sizes, seller_sizes = sizes
+    [by_buyer_arms] = Scheme(buyer_sizes[None]).sampling
+    [by_seller_arms] = Scheme(seller_sizes[None]).sampling
+    ones = np.ones((2, 2))
+    return np.kron(by_buyer_arms, ones), np.kron(ones, by_seller_arms)

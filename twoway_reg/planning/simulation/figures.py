@@ -1,81 +1,118 @@
-"""Turn the answers of many draws into figures with Monte Carlo errors."""
+"""Turn the results of many draws into one row of the table that `simulate` returns.
+
+A *figure* is a number in that row, such as the bias or the coverage. Its Monte Carlo standard
+error says how much it would vary with another seed.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from ...errors import NoAnswer
 from ...linalg import Array, ratio
 
-_FIGURES = ("bias", "sd", "rmse", "coverage", "length", "power")
+#: The columns that have a Monte Carlo standard error, in the table's order.
+_WITH_MCSE = ("bias", "sd", "rmse", "coverage", "length", "power")
 
 
 @dataclass(frozen=True, slots=True)
-class Answer:
-    """What one draw says of one effect, or of several at once."""
+class DrawResult:
+    """How one draw did on one effect, or on several at once."""
 
+    #: The estimate less the truth, for each effect.
     errors: tuple[float, ...]
+    #: Whether the interval, or the region, holds the truth.
     covered: bool
     length: float
+    #: Whether the interval, or the region, excludes zero.
     rejected: bool
+    #: Whether a user's fit would have warned.
     warned: bool
 
 
+class _Figure(NamedTuple):
+    """A figure and its Monte Carlo standard error."""
+
+    value: float
+    mcse: float
+
+
 @dataclass(frozen=True)
-class Tally:
-    """The answers so far, and the reason for each draw that had none."""
+class RowResults:
+    """Collects the draws' results for one adjustment, estimator and effect."""
 
-    answers: list[Answer] = field(default_factory=list)
-    reasons: list[str] = field(default_factory=list)
+    results: list[DrawResult] = field(default_factory=list)
+    failures: list[NoAnswer] = field(default_factory=list)
 
-    def add(self, answer: Answer | str) -> None:
-        if isinstance(answer, str):
-            self.reasons.append(answer)
+    def add(self, result: DrawResult | NoAnswer) -> None:
+        if isinstance(result, NoAnswer):
+            self.failures.append(result)
         else:
-            self.answers.append(answer)
+            self.results.append(result)
 
     def figures(self, alpha: float) -> dict[str, float]:
-        """One row of the table that `simulate` returns. It takes two answers to make a figure."""
-        enough = len(self.answers) > 1
-        pairs = self._with_errors() if enough else [(np.nan, np.nan)] * len(_FIGURES)
-        silent = [not (answer.covered or answer.warned) for answer in self.answers]
-        named = dict(zip(_FIGURES, pairs, strict=True))
+        """Return the row by column. With fewer than two results, all but ``failed`` are NaN."""
+        if len(self.results) > 1:
+            errors = np.array([result.errors for result in self.results])  # (draw, effect)
+            figures = self._figures_with_mcse(errors)
+            ideal_length = _ideal_length(errors, alpha)
+            warned = float(np.mean([result.warned for result in self.results]))
+            silent = [not (result.covered or result.warned) for result in self.results]
+            silent_miss = float(np.mean(silent))
+        else:
+            figures = dict.fromkeys(_WITH_MCSE, _Figure(np.nan, np.nan))
+            ideal_length = warned = silent_miss = np.nan
+
+        row = {name: figures[name].value for name in _WITH_MCSE}
+        row["ideal_length"] = ideal_length
+        row["warned"] = warned
+        row["failed"] = len(self.failures)
+        for name in _WITH_MCSE:
+            row[f"{name}_mcse"] = figures[name].mcse
+        row["silent_miss"] = silent_miss
+        return row
+
+    def _figures_with_mcse(self, errors: Array) -> dict[str, _Figure]:
+        """Return each of `_WITH_MCSE`. Several effects' errors add in squares."""
+        draws = len(errors)
+        mean_errors = errors.mean(axis=0)
+        bias = mean_errors[0] if len(mean_errors) == 1 else np.linalg.norm(mean_errors)
+        squared_deviations = ((errors - mean_errors) ** 2).sum(axis=1)
+        sd = _root_mean(squared_deviations * draws / (draws - 1))
         return {
-            **{name: value for name, (value, _) in named.items()},
-            "ideal_length": self._ideal_length(alpha) if enough else np.nan,
-            "warned": float(np.mean([a.warned for a in self.answers])) if enough else np.nan,
-            "failed": len(self.reasons),
-            **{f"{name}_mcse": error for name, (_, error) in named.items()},
-            "silent_miss": float(np.mean(silent)) if enough else np.nan,
+            "bias": _Figure(float(bias), sd.value / draws**0.5),
+            "sd": sd,
+            "rmse": _root_mean((errors**2).sum(axis=1)),
+            "coverage": _mean(np.array([result.covered for result in self.results], dtype=float)),
+            "length": _mean(np.array([result.length for result in self.results], dtype=float)),
+            "power": _mean(np.array([result.rejected for result in self.results], dtype=float)),
         }
 
-    def _ideal_length(self, alpha: float) -> float:
-        """The length of the normal interval, or region, that knows the estimate's covariance."""
-        errors = np.array([answer.errors for answer in self.answers])
-        rank = errors.shape[1]
-        log_volume = np.linalg.slogdet(np.atleast_2d(np.cov(errors.T)))[1]
-        return float(2 * np.sqrt(special.chdtri(rank, alpha) * np.exp(log_volume / rank)))
 
-    def _with_errors(self) -> list[tuple[float, float]]:
-        errors = np.array([answer.errors for answer in self.answers])
-        draws, bias = len(errors), errors.mean(axis=0)
-        sd = _root_mean(((errors - bias) ** 2).sum(axis=1) * draws / (draws - 1))
-        rest = np.array([(a.covered, a.length, a.rejected) for a in self.answers], dtype=float)
-        return [
-            (float(bias[0] if len(bias) == 1 else np.linalg.norm(bias)), sd[0] / draws**0.5),
-            sd,
-            _root_mean((errors**2).sum(axis=1)),
-            *(_mean(column) for column in rest.T),
-        ]
+def _ideal_length(errors: Array, alpha: float) -> float:
+    """Return the length of the normal interval, or region, that knows the true covariance V.
+
+    For k effects it is ``2 sqrt(c det(V) ** (1 / k))``, with c the critical value of chi-squared
+    on k degrees of freedom. `errors` is (draw, effect).
+    """
+    effects = errors.shape[1]
+    covariance = np.atleast_2d(np.cov(errors.T))
+    _, log_determinant = np.linalg.slogdet(covariance)
+    critical = special.chdtri(effects, alpha)
+    return float(2 * np.sqrt(critical * np.exp(log_determinant / effects)))
 
 
-def _mean(values: Array) -> tuple[float, float]:
-    return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
+def _mean(values: Array) -> _Figure:
+    """Return the mean over the draws, with its standard error."""
+    return _Figure(float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values))))
 
 
-def _root_mean(squares: Array) -> tuple[float, float]:
-    """The root of a mean, with its error by the delta method."""
-    mean, error = _mean(squares)
-    return mean**0.5, float(ratio(error, 2 * mean**0.5))
+def _root_mean(squares: Array) -> _Figure:
+    """Return the root of the mean over the draws, with its standard error by the delta method."""
+    mean = _mean(squares)
+    root = mean.value**0.5
+    return _Figure(root, float(ratio(mean.mcse, 2 * root)))

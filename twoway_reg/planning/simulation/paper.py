@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...design.cells import CELLS
@@ -15,14 +17,28 @@ from ..randomizers import arm_sizes, checked_seed
 _MEANS = np.array([4.0, 1.0, 1.0, 0.0])
 _BUYER_LOADINGS = np.array([[1.3, 0.7], [2.0, -0.3], [-0.6, 1.4], [0.4, 1.0]])
 _SELLER_LOADINGS = np.array([[0.6, 1.8], [-0.2, 1.5], [2.0, 0.3], [1.1, -0.4]])
-_NOISE = np.array([1.2, 0.8, 0.8, 0.5])
+_NOISE_SD = np.array([1.2, 0.8, 0.8, 0.5])
+#: The standard deviation of the error with which a covariate measures a factor.
 _PROXY_ERROR = 0.65
 
 # The marketplace design.
 _SUBSIDY = 5.0
+#: Each unit's response rate is uniform between 0 and this.
 _HIGHEST_RATE = 0.2
+#: The multiple of the Gaussian design's deviations that is added to the outcomes.
 _BACKGROUND = 0.25
+#: The standard deviation of the relative error with which a match's value is measured.
 _MATCH_ERROR = 0.1
+
+
+class _FactorModel(NamedTuple):
+    """One draw of the Gaussian design, before the cells' means are added."""
+
+    #: The centred potential outcomes: (4, I, J).
+    deviations: Array
+    #: Each unit's two hidden factors: (2, I) and (2, J).
+    buyer_factors: Array
+    seller_factors: Array
 
 
 def gaussian_population(
@@ -42,10 +58,11 @@ def gaussian_population(
         Fixes the population.
     """
     generator = _generator(buyers, sellers, seed)
-    deviations, buyer_factors, seller_factors = _factor_model(generator, buyers, sellers)
-    x1, x2 = generator.normal(buyer_factors, _PROXY_ERROR)[:, :, None]
-    x3, x4 = generator.normal(seller_factors, _PROXY_ERROR)[:, None, :]
-    return Population(_MEANS[:, None, None] + deviations, {"x1": x1, "x2": x2, "x3": x3, "x4": x4})
+    model = _factor_model(generator, buyers, sellers)
+    x1, x2 = generator.normal(model.buyer_factors, _PROXY_ERROR)
+    x3, x4 = generator.normal(model.seller_factors, _PROXY_ERROR)
+    covariates = {"x1": x1[:, None], "x2": x2[:, None], "x3": x3[None, :], "x4": x4[None, :]}
+    return Population(_MEANS[:, None, None] + model.deviations, covariates)
 
 
 def marketplace_population(
@@ -73,18 +90,23 @@ def marketplace_population(
         Fixes the units and matches, whatever the fractions.
     """
     generator = _generator(buyers, sellers, seed)
-    sizes = arm_sizes((buyers, sellers), (buyer_fraction, seller_fraction))
-    buyer_share, seller_share = (arms[0] / arms.sum() for arms in sizes)
-    background = _BACKGROUND * _factor_model(generator, buyers, sellers)[0]
+    buyer_sizes, seller_sizes = arm_sizes((buyers, sellers), (buyer_fraction, seller_fraction))
+    buyer_share = buyer_sizes[0] / buyer_sizes.sum()
+    seller_share = seller_sizes[0] / seller_sizes.sum()
+
+    background = _BACKGROUND * _factor_model(generator, buyers, sellers).deviations
     match = generator.exponential(size=(buyers, sellers))
     buyer_rate = generator.uniform(0, _HIGHEST_RATE, (buyers, 1))
     seller_rate = generator.uniform(0, _HIGHEST_RATE, (1, sellers))
+
     outcomes = []
     for (p, q), noise in zip(CELLS, background, strict=True):
+        # A unit's mean value of a match, with the subsidy on those where both are treated.
         buyer_value = match.mean(axis=1, keepdims=True) + _SUBSIDY * seller_share * p
         seller_value = match.mean(axis=0, keepdims=True) + _SUBSIDY * buyer_share * q
         effort = sellers * buyer_rate * buyer_value + buyers * seller_rate * seller_value
         outcomes.append((match + _SUBSIDY * p * q) * effort / (buyers + sellers) + noise)
+
     measured = match * generator.normal(1.0, _MATCH_ERROR, match.shape)
     covariates = {"x1": measured * buyer_rate, "x2": measured * seller_rate}
     return Population(
@@ -93,6 +115,7 @@ def marketplace_population(
 
 
 def _generator(buyers: int, sellers: int, seed: int | None) -> np.random.Generator:
+    """Check the numbers of units and the seed, and return the generator of a population."""
     check_count("buyers", buyers, 4)
     check_count("sellers", sellers, 4)
     check_size(buyers, sellers)
@@ -100,17 +123,21 @@ def _generator(buyers: int, sellers: int, seed: int | None) -> np.random.Generat
     return np.random.Generator(np.random.PCG64(checked_seed(seed)).jumped())
 
 
-def _factor_model(
-    generator: np.random.Generator, buyers: int, sellers: int
-) -> tuple[Array, Array, Array]:
-    """The four centred potential outcomes, and the buyers' and the sellers' two factors."""
-    buyer_factors, seller_factors = (generator.normal(size=(2, n)) for n in (buyers, sellers))
+def _factor_model(generator: np.random.Generator, buyers: int, sellers: int) -> _FactorModel:
+    """Draw ``a_c . u_i + b_c . v_j + s_c e_cij`` for each cell c, buyer i and seller j.
+
+    u and v are the units' factors, a and b their loadings, and e is noise. All that is drawn is
+    centred, so that the true effects are exactly those of `_MEANS`.
+    """
+    buyer_factors = generator.normal(size=(2, buyers))
+    seller_factors = generator.normal(size=(2, sellers))
     noise = generator.normal(size=(4, buyers, sellers))
-    for values, axis in ((buyer_factors, 1), (seller_factors, 1), (noise, 1), (noise, 2)):
-        values -= values.mean(axis=axis, keepdims=True)
-    deviations = (
-        (_BUYER_LOADINGS @ buyer_factors)[:, :, None]
-        + (_SELLER_LOADINGS @ seller_factors)[:, None, :]
-        + _NOISE[:, None, None] * noise
-    )
-    return deviations, buyer_factors, seller_factors
+    buyer_factors -= buyer_factors.mean(axis=1, keepdims=True)
+    seller_factors -= seller_factors.mean(axis=1, keepdims=True)
+    noise -= noise.mean(axis=1, keepdims=True)
+    noise -= noise.mean(axis=2, keepdims=True)
+
+    buyer_part = (_BUYER_LOADINGS @ buyer_factors)[:, :, None]
+    seller_part = (_SELLER_LOADINGS @ seller_factors)[:, None, :]
+    deviations = buyer_part + seller_part + _NOISE_SD[:, None, None] * noise
+    return _FactorModel(deviations, buyer_factors, seller_factors)

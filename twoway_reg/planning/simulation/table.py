@@ -1,10 +1,9 @@
-"""Repeat an experiment on a known population, through the same code as a user's fit."""
+"""`simulate`: check its arguments, run the draws, and lay out the table."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,22 +12,14 @@ from tqdm import tqdm
 
 from ...covariance import make_estimator
 from ...covariance.base import Estimator
-from ...design.cells import CELLS, EFFECTS
+from ...design.cells import EFFECTS
 from ...errors import DesignError, check_choice, check_count, check_fraction, warn
-from ...inference.doubts import design_doubts
-from ...inference.estimates import Inference
-from ...linalg import Array, square_roots
-from ...pairs.sums import Pairs
-from ...regression.fitting import Specification, fit_regression
-from ...regression.regressors import Layout, Regressor
-from ...regression.solved import Regression
-from ..population import Population, rehearsal
+from ..population import Population, sampler_for
 from ..potential_outcomes import theory
-from ..potential_outcomes.theory import Adjustment
-from ..progress import PATIENCE
-from .figures import Answer, Tally
-
-JOINT = "joint"
+from ..progress import PROGRESS_DELAY
+from ..row_index import product_index
+from .draw import JOINT, TruthComparison, fit_draw, regression_layout
+from .figures import RowResults
 
 
 def simulate(
@@ -119,160 +110,104 @@ def simulate(
         )
     check_count("draws", draws, 2)
     check_fraction("alpha", alpha)
-    named = [(buyer_strata, buyer_clusters), (seller_strata, seller_clusters)]
-    plan = rehearsal(population, (buyer_fraction, seller_fraction), named, blocks)
+    sampler = sampler_for(
+        population,
+        buyer_fraction=buyer_fraction,
+        seller_fraction=seller_fraction,
+        buyer_strata=buyer_strata,
+        seller_strata=seller_strata,
+        buyer_clusters=buyer_clusters,
+        seller_clusters=seller_clusters,
+        blocks=blocks,
+    )
     covariates = list(population.covariates)
-    adjustments = {a: theory.adjustment(a, bool(covariates)) for a in _names("adjust", adjust)}
-    estimators = _estimators(cov_type)
-    wanted = _names("effects", effects)
-    for name in wanted:
-        check_choice("effect", name, (*EFFECTS, JOINT))
+    adjustments = {
+        name: theory.adjustment(name, bool(covariates))
+        for name in _distinct_names("adjust", adjust)
+    }
+    estimators = _labelled_estimators(cov_type)
+    effects = _distinct_names("effects", effects)
+    for effect in effects:
+        check_choice("effect", effect, (*EFFECTS, JOINT))
 
-    question = _Question(wanted, plan.truth, alpha)
-    layouts = {name: _layout(covariates, a) for name, a in adjustments.items()}
-    tallies = {key: Tally() for key in itertools.product(adjustments, estimators, wanted)}
-    drawn = itertools.islice(plan.experiments(seed), draws)
-    for pairs in tqdm(drawn, "Assignments", draws, False, delay=PATIENCE, disable=not progress):
+    comparison = TruthComparison(effects, sampler.true_effects(), alpha)
+    layouts = {
+        name: regression_layout(covariates, adjustment) for name, adjustment in adjustments.items()
+    }
+    # The results so far: for each (adjustment, estimator), those of each effect.
+    results = {}
+    for method in itertools.product(adjustments, estimators):
+        results[method] = {effect: RowResults() for effect in effects}
+
+    experiments = tqdm(
+        itertools.islice(sampler.experiments(seed), draws),
+        desc="Assignments",
+        total=draws,
+        leave=False,
+        delay=PROGRESS_DELAY,
+        disable=not progress,
+    )
+    for pairs in experiments:
         for name, adjustment in adjustments.items():
-            regression = _fit(pairs, layouts[name], adjustment)
+            regression = fit_draw(pairs, layouts[name], adjustment)
             for label, estimator in estimators.items():
-                for effect, answer in question.answers(regression, estimator).items():
-                    tallies[name, label, effect].add(answer)
+                by_effect = results[name, label]
+                for effect, result in comparison.results(regression, estimator).items():
+                    by_effect[effect].add(result)
 
-    warn(_failures(tallies, draws))
-    truth = dict(zip(EFFECTS, question.truth, strict=True))
-    rows = [{"truth": truth.get(key[2], np.nan)} | t.figures(alpha) for key, t in tallies.items()]
-    return pd.DataFrame(rows, _index(list(adjustments), list(estimators), wanted))
-
-
-@dataclass(frozen=True, eq=False)
-class _Question:
-    """What to ask of every fit. A string in place of an answer says why there is none."""
-
-    effects: Sequence[str]
-    truth: Array
-    alpha: float
-
-    def answers(
-        self, regression: Regression | str, estimator: Estimator
-    ) -> dict[str, Answer | str]:
-        if isinstance(regression, str):
-            return dict.fromkeys(self.effects, regression)
-        try:
-            inference = Inference(regression, estimator)
-            warned = bool(design_doubts(regression, estimator))
-            answers = self._scalars(inference, warned)
-        except DesignError as error:
-            return dict.fromkeys(self.effects, str(error))
-        if JOINT in self.effects:
-            answers[JOINT] = self._joint(inference, warned)
-        return answers
-
-    def _scalars(self, inference: Inference, warned: bool) -> dict[str, Answer | str]:
-        names = [name for name in self.effects if name != JOINT]
-        if not names:
-            return {}
-        at = [EFFECTS.index(name) for name in names]
-        found = inference.estimates(inference.effect_rows[at], names)
-        doubted = dict(found.doubts)
-        answers: dict[str, Answer | str] = {}
-        for name, truth, estimate, margin in zip(
-            names, self.truth[at], found.estimate, found.half_length(self.alpha), strict=True
-        ):
-            error = estimate - truth
-            # An interval of no length still covers a truth that it misses by round-off.
-            covered = abs(error) <= margin + 1e-12 * np.abs(self.truth).max()
-            answers[name] = (
-                "The estimator has no variance for this effect."
-                if np.isnan(margin)
-                else Answer(
-                    (error,), covered, 2 * margin, abs(estimate) > margin, warned or name in doubted
-                )
-            )
-        return answers
-
-    def _joint(self, inference: Inference, warned: bool) -> Answer | str:
-        rows, truth = inference.effect_rows[:3], self.truth[:3]
-        try:
-            test = inference.wald(rows, truth)
-        except DesignError as error:
-            return str(error)
-        estimate, radius = inference.regression.solution.estimate(rows), test.radius(self.alpha)
-        root, whitener = square_roots(test.covariance)
-        if root.shape[1] < 3:
-            return "The joint covariance matrix is singular: the outcomes vary too little."
-        return Answer(
-            tuple(estimate - truth),
-            test.p_value >= self.alpha,
-            2 * radius * np.exp(np.linalg.slogdet(root)[1] / 3),
-            bool(np.linalg.norm(estimate @ whitener) > radius),
-            warned or bool(test.doubts),
-        )
+    warn(_failure_warnings(results, draws))
+    truths = dict(zip(EFFECTS, comparison.truth, strict=True))
+    rows = []
+    for by_effect in results.values():
+        for effect, row in by_effect.items():
+            rows.append({"truth": truths.get(effect, np.nan), **row.figures(alpha)})
+    levels = [list(adjustments), list(estimators), effects]
+    return pd.DataFrame(rows, product_index(levels, ["adjust", "cov_type", "effect"]))
 
 
-def _layout(covariates: Sequence[str], adjustment: Adjustment) -> Layout:
-    """A mean for every cell, and the adjustment's slopes."""
-    cells = {f"cell{p}{q}": coding for (p, q), coding in zip(CELLS, np.eye(4), strict=True)}
-    regressors = [Regressor(cell, "cell", 0, coding) for cell, coding in cells.items()]
-    codings = {0: {}, 1: {"all": np.ones(4)}, 4: cells}[adjustment.slopes]
-    for k, name in enumerate(covariates, start=1):
-        regressors += [
-            Regressor(f"{name}:{at}", name, k, c, len(name)) for at, c in codings.items()
-        ]
-    return Layout(regressors)
-
-
-def _fit(pairs: Pairs, layout: Layout, adjustment: Adjustment) -> Regression | str:
-    outcome = len(pairs.variables) - 1
-    covariates = range(outcome if adjustment.slopes else 0)
-    try:
-        return fit_regression(
-            pairs, Specification(layout, outcome, covariates, decompose=adjustment.decompose)
-        )
-    except DesignError as error:
-        return str(error)
-
-
-def _names(what: str, given: Any) -> list[str]:
+def _distinct_names(keyword: str, given: Any) -> list[str]:
+    """Return one name, or a list of names, as a list with no repeats."""
     names = list(given) if isinstance(given, list | tuple | pd.Index) else [given]
     if not names or not all(isinstance(name, str) for name in names):
-        hint = " For no adjustment, use 'none'." if what == "adjust" else ""
-        raise DesignError(f"{what} must be a name or a list of names, not {given!r}.{hint}")
+        hint = " For no adjustment, use 'none'." if keyword == "adjust" else ""
+        raise DesignError(f"{keyword} must be a name or a list of names, not {given!r}.{hint}")
     return list(dict.fromkeys(names))
 
 
-def _estimators(cov_type: Any) -> dict[str, Estimator]:
+def _labelled_estimators(cov_type: Any) -> dict[str, Estimator]:
+    """Return the estimators that ``cov_type=`` asks for, by their labels in the table."""
+    estimators = {}
     if isinstance(cov_type, Mapping):
-        labelled = {
-            label: make_estimator(*given) if isinstance(given, tuple) else make_estimator(given)
-            for label, given in cov_type.items()
-        }
+        for label, given in cov_type.items():
+            if isinstance(given, tuple):  # (cov_type, cov_kwds)
+                estimators[label] = make_estimator(*given)
+            else:
+                estimators[label] = make_estimator(given)
     else:
         listed = cov_type if isinstance(cov_type, list | tuple) else [cov_type]
-        labelled = {estimator.name: estimator for estimator in map(make_estimator, listed)}
-        if len(labelled) < len(listed):
+        for given in listed:
+            estimator = make_estimator(given)
+            estimators[estimator.name] = estimator
+        if len(estimators) < len(listed):
             raise DesignError("Two cov_types have one name. Pass a dict from labels to them.")
-    if not labelled:
+    if not estimators:
         raise DesignError("cov_type is empty. Name at least one estimator, such as 'guarded'.")
-    return labelled
+    return estimators
 
 
-def _index(*levels: Sequence[str]) -> pd.MultiIndex:
-    """Every combination in the order asked for, coded so that pandas takes it as sorted."""
-    codes = np.indices([len(level) for level in levels]).reshape(len(levels), -1)
-    return pd.MultiIndex(levels, list(codes), names=["adjust", "cov_type", "effect"])
-
-
-def _failures(tallies: Mapping[tuple[str, str, str], Tally], draws: int) -> list[str]:
-    """One message for each regression and estimator that ever had no answer."""
+def _failure_warnings(
+    results: Mapping[tuple[str, str], Mapping[str, RowResults]], draws: int
+) -> list[str]:
+    """Return a message for each adjustment and estimator that had no answer in some draw."""
     messages = []
-    for (adjust, label), group in itertools.groupby(tallies.items(), lambda item: item[0][:2]):
-        failed = {key[2]: tally.reasons for key, tally in group if tally.reasons}
-        if failed:
-            worst = max(failed.values(), key=len)
-            messages.append(
-                f"With adjust={adjust!r} and cov_type={label!r}, up to {len(worst):,} of {draws:,} "
-                f"draws have no answer for {', '.join(failed)}. The column 'failed' counts them, "
-                f"and the others leave them out. The first reason: {worst[0]}"
-            )
+    for (adjust, label), by_effect in results.items():
+        failed = {effect: row.failures for effect, row in by_effect.items() if row.failures}
+        if not failed:
+            continue
+        worst = max(failed.values(), key=len)
+        messages.append(
+            f"With adjust={adjust!r} and cov_type={label!r}, up to {len(worst):,} of {draws:,} "
+            f"draws have no answer for {', '.join(failed)}. The column 'failed' counts them, "
+            f"and the others leave them out. The first reason: {worst[0].reason}"
+        )
     return messages

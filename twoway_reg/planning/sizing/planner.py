@@ -1,10 +1,10 @@
-"""Choose how to find the power of one design, and say when to doubt the answer."""
+"""Choose how to find the power of a design, and say when to doubt the answer."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,18 +16,22 @@ from ...linalg import ROUND_OFF, Array
 from ...pairs.grid import Grid
 from ...pairs.sparse import SparsePairs
 from ...regression.fitting import FEW_NONZERO
-from ..past import History
-from . import placebo, refits, sensitivity
-from .sensitivity import Draws
+from ..past import PastData
+from . import large_sample, placebo, refits
+from .sensitivity import NullDraws, rejection_rate
 from .variation import Variation
 
-#: The model is doubted beyond this `sensitivity.skewness`, with more slopes than this for each
-#: cluster of a side, and where an arm's uneven clusters are worth fewer than this many even ones.
-_TOO_SKEWED, _SLOPES_PER_CLUSTER, _FEW_CLUSTERS = 0.2, 0.04, 20
+#: The large-sample model is doubted beyond this `large_sample.skewness`.
+_TOO_SKEWED = 0.2
+#: It is doubted with more slopes than this for each cluster of a side.
+_SLOPES_PER_CLUSTER = 0.04
+#: It is doubted where an arm's uneven clusters are worth fewer than this many even ones.
+_FEW_CLUSTERS = 20
 #: A test is doubted if placebos are rejected this much more often than `alpha`.
 _EXCESS_SIZE = 0.05
 
-_FEW_EVENTS = (
+# Each of these follows "With the treated fractions (0.1, 0.5), ".
+_FEW_NONZERO_OUTCOMES = (
     f"the smallest cell expects fewer than {FEW_NONZERO} non-zero outcomes, and a real effect "
     "would come as a few events, not as a constant. So mde is a rough guide. Use fractions nearer "
     "0.5, or a longer period."
@@ -51,82 +55,153 @@ _UNEVEN = (
 )
 
 
+class SplitPlan(NamedTuple):
+    """What an experiment with one pair of treated fractions would give."""
+
+    #: Each effect's standard deviation over all assignments.
+    std_errors: Array
+    draws: NullDraws
+
+
 @dataclass(frozen=True, eq=False)
 class Planner:
-    """Runs placebos in batches on `active`, or else by refitting `pairs`, or else models them."""
+    """Plans any split of the same past data, always with the same source of draws.
+
+    The source is batched placebos if `active_outcomes` is set, refits if `pairs_to_refit` is, and
+    the large-sample model if neither is.
+    """
 
     variation: Variation
     estimator: Estimator
     alpha: float
-    active: sparse.csr_matrix | None
-    pairs: Grid | SparsePairs | None
+    active_outcomes: sparse.csr_matrix | None = None
+    pairs_to_refit: Grid | SparsePairs | None = None
 
     @classmethod
-    def of(cls, past: History, estimator: Estimator, alpha: float) -> Planner:
+    def of(cls, past: PastData, estimator: Estimator, alpha: float) -> Planner:
+        """Choose the source of draws: placebos where they take only seconds, or else the model."""
         variation = Variation(past)
         variation.check()
-        if estimator.planned_by_formula and past.pairs.design.plain and not past.adjusted:
-            return cls(variation, estimator, alpha, placebo.active_outcomes(past), None)
-        pairs = refits.affordable(past.pairs)
+        can_batch = estimator.planned_by_formula and past.pairs.design.plain and not past.adjusted
+        if can_batch:
+            return cls(variation, estimator, alpha, active_outcomes=placebo.active_outcomes(past))
+        pairs = refits.refittable(past.pairs)
         if pairs is None and not estimator.planned_by_formula:
             raise DesignError(
                 f"power plans for cov_type={estimator.name!r} by refitting the history, which must "
                 f"be in memory and have at most about {refits.BUDGET:,} rows. Use "
                 "cov_type='guarded', which works at any size."
             )
-        return cls(variation, estimator, alpha, None, pairs)
+        return cls(variation, estimator, alpha, pairs_to_refit=pairs)
+
+    @property
+    def past(self) -> PastData:
+        return self.variation.past
 
     @property
     def modelled(self) -> bool:
-        return self.active is None and self.pairs is None
+        """Whether the draws come from the large-sample model, and not from placebos."""
+        return self.active_outcomes is None and self.pairs_to_refit is None
 
-    def plan(self, sides: Sequence[Randomizer]) -> tuple[Array, Draws]:
-        """The effects' standard errors, and draws of their errors and intervals."""
-        schemes = [side.scheme for side in sides]
-        guarded = self.estimator.pools_cells
-        if self.estimator.within_strata and min(scheme.counts.min() for scheme in schemes) < 2:
+    def plan(self, sides: Sequence[Randomizer]) -> SplitPlan:
+        """Plan the split that the buyers' and the sellers' randomizers describe."""
+        schemes = [randomizer.scheme for randomizer in sides]
+        smallest_group = min(scheme.counts.min() for scheme in schemes)
+        if self.estimator.within_strata and smallest_group < 2:
             raise DesignError(
                 f"An arm of some block would have one unit, and cov_type={self.estimator.name!r} "
                 "needs two. Use cov_type='between_blocks', or fractions nearer 0.5."
             )
-        past, std_errors = self.variation.past, self.variation.standard_errors(schemes)
-        if self.active is not None:
-            return std_errors, placebo.placebo_draws(self.active, sides, guarded, self.alpha)
-        if self.pairs is None:
-            draws = sensitivity.modelled_draws(self.variation, schemes, guarded, self.alpha)
-            return std_errors, draws
-        specification = past.specification
-        draws = refits.refitted_draws(self.pairs, specification, sides, self.estimator, self.alpha)
-        if past.adjusted or any(map(_uneven, sides)):  # The formula is only first-order.
-            std_errors = np.where(std_errors > 0, np.nanstd(draws.errors, axis=1), 0.0)
-        return std_errors, draws
 
-    def doubts(self, sides: Sequence[Randomizer], std_errors: Array, draws: Draws) -> list[str]:
-        """The reasons to doubt a plan."""
-        past, schemes = self.variation.past, [side.scheme for side in sides]
-        smallest = math.prod(scheme.sizes.min() / scheme.sizes.sum() for scheme in schemes)
-        events = past.pairs.nonzero(past.specification.outcome).sum()
-        has_zeros = events < past.pairs.design.pairs  # A strip-plot trial is small, but not sparse.
-        found = {_FEW_EVENTS: has_zeros and events * smallest < FEW_NONZERO * (1 - ROUND_OFF)}
-        if self.modelled:
-            found[_SKEWED] = sensitivity.skewness(self.variation, schemes) > _TOO_SKEWED
-            found[_UNEVEN] = any(_uneven(s) and _even_clusters(s) < _FEW_CLUSTERS for s in sides)
-            found[_MANY_SLOPES] = past.adjusted and any(
-                sums.fitted_parameters[0] - 1 > _SLOPES_PER_CLUSTER * sums.side.scheme.sizes[0]
-                for sums in past.regression.sides
+        std_errors = self.variation.standard_errors(schemes)
+        guarded = self.estimator.pools_cells
+        if self.active_outcomes is not None:
+            draws = placebo.placebo_draws(self.active_outcomes, sides, guarded, self.alpha)
+        elif self.pairs_to_refit is not None:
+            draws = refits.refitted_draws(
+                self.pairs_to_refit, self.past.specification, sides, self.estimator, self.alpha
             )
+            if self.past.adjusted or any(map(_has_uneven_clusters, sides)):
+                # The formula is then only first-order, and the placebos' spread is better.
+                std_errors = np.where(std_errors > 0, np.nanstd(draws.errors, axis=1), 0.0)
         else:
-            sizes = sensitivity.rejected(draws.errors, draws.margins, 0.0)
-            found[_OVERSIZED] = (sizes[std_errors > 0] > self.alpha + _EXCESS_SIZE).any()
-        return [doubt for doubt, applies in found.items() if applies]
+            draws = large_sample.modelled_draws(self.variation, schemes, guarded, self.alpha)
+        return SplitPlan(std_errors, draws)
+
+    def doubts(self, sides: Sequence[Randomizer], plan: SplitPlan) -> list[str]:
+        """Return the reasons to doubt one split's plan, each as the end of a sentence."""
+        doubts = []
+        if self._expects_few_nonzero(sides):
+            doubts.append(_FEW_NONZERO_OUTCOMES)
+        if self.modelled:
+            doubts += self._doubts_of_model(sides)
+        elif self._rejects_too_often(plan):
+            doubts.append(_OVERSIZED)
+        return doubts
+
+    def _expects_few_nonzero(self, sides: Sequence[Randomizer]) -> bool:
+        """Whether the outcome is so sparse that the smallest cell would be nearly all zeros."""
+        pairs = self.past.pairs
+        nonzero = pairs.nonzero(self.past.specification.outcome).sum()
+        if nonzero >= pairs.design.pairs:  # A strip-plot trial is small, but not sparse.
+            return False
+        buyers, sellers = sides
+        smallest_cell_share = _smaller_arm_share(buyers) * _smaller_arm_share(sellers)
+        return bool(nonzero * smallest_cell_share < FEW_NONZERO * (1 - ROUND_OFF))
+
+    def _rejects_too_often(self, plan: SplitPlan) -> bool:
+        """Whether some effect's test rejects placebos much more often than `alpha`."""
+        test_sizes = rejection_rate(plan.draws.errors, plan.draws.half_widths, 0.0)
+        varies = plan.std_errors > 0
+        return bool((test_sizes[varies] > self.alpha + _EXCESS_SIZE).any())
+
+    def _doubts_of_model(self, sides: Sequence[Randomizer]) -> list[str]:
+        """Return the ways in which a split is too far from the large samples of the model."""
+        doubts = []
+        schemes = [randomizer.scheme for randomizer in sides]
+        if large_sample.skewness(self.variation, schemes) > _TOO_SKEWED:
+            doubts.append(_SKEWED)
+        if any(map(_has_few_uneven_clusters, sides)):
+            doubts.append(_UNEVEN)
+        if self._has_many_slopes():
+            doubts.append(_MANY_SLOPES)
+        return doubts
+
+    def _has_many_slopes(self) -> bool:
+        """Whether either side has few clusters for the slopes that they must determine."""
+        if not self.past.adjusted:
+            return False
+        for side_sums in self.past.regression.sides:
+            # Past data have one arm, and one of its parameters is the mean.
+            slopes = side_sums.fitted_parameters[0] - 1
+            clusters = side_sums.side.scheme.sizes[0]
+            if slopes > _SLOPES_PER_CLUSTER * clusters:
+                return True
+        return False
 
 
-def _uneven(side: Randomizer) -> bool:
+def _smaller_arm_share(randomizer: Randomizer) -> float:
+    """Return the share of a side's clusters that are in its smaller arm."""
+    sizes = randomizer.scheme.sizes
+    return float(sizes.min() / sizes.sum())
+
+
+def _has_uneven_clusters(randomizer: Randomizer) -> bool:
     """Whether a stratum's clusters differ in size, which makes a cell's mean a ratio."""
-    return side.side.clustered and bool(side.side.scheme.centred(side.sizes[side.observed]).any())
+    side = randomizer.side
+    if not side.clustered:
+        return False
+    cluster_sizes = randomizer.sizes[randomizer.observed]
+    return bool(side.scheme.centred(cluster_sizes).any())
 
 
-def _even_clusters(side: Randomizer) -> float:
-    """Kish's effective number of clusters in the smaller arm."""
-    share = side.scheme.sizes.min() / side.scheme.sizes.sum()
-    return float(share * side.sizes.sum() ** 2 / (side.sizes**2).sum())
+def _has_few_uneven_clusters(randomizer: Randomizer) -> bool:
+    """Whether the smaller arm's clusters are uneven, and worth few even ones.
+
+    Clusters of sizes m are worth ``sum(m) ** 2 / sum(m ** 2)`` even ones, Kish's effective number.
+    """
+    if not _has_uneven_clusters(randomizer):
+        return False
+    sizes = randomizer.sizes
+    effective_clusters = _smaller_arm_share(randomizer) * sizes.sum() ** 2 / (sizes**2).sum()
+    return bool(effective_clusters < _FEW_CLUSTERS)

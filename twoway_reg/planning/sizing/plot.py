@@ -1,8 +1,9 @@
-"""The plot of detectable effect against treated fraction."""
+"""`plot_power`: the plot of minimum detectable effect against treated fraction."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
@@ -13,8 +14,19 @@ from .table import FRACTIONS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
+#: A style of line for each fraction of the side that is not on the horizontal axis.
 _DASHES = ("-", "--", ":", "-.")
+
+
+class _Arrangement(NamedTuple):
+    """Where the plot shows each of the two fractions, which are named by their columns."""
+
+    horizontal: str
+    #: The fraction that has a style of line for each value; None if the two are always equal.
+    by_dashes: str | None
+    axis_label: str
 
 
 def plot_power(table: pd.DataFrame, ax: Axes | None = None, *, relative: bool = False) -> Axes:
@@ -46,63 +58,89 @@ def plot_power(table: pd.DataFrame, ax: Axes | None = None, *, relative: bool = 
     if table[column].isna().all():
         raise DesignError("The mean outcome is zero, so nothing is relative to it. Drop relative=.")
     rows = table.reset_index()
-    along, other, label = _axes(rows)
-    splits = dict(list(rows.groupby(other))) if other else {0.0: rows}
-    ax = canvas.axes(ax)
-    from matplotlib.lines import Line2D
+    arrangement = _arrange(rows)
 
-    keys = []
-    for effect, colour, marker in zip(EFFECTS, canvas.COLOURS, canvas.MARKERS, strict=False):
-        if effect not in set(rows["effect"]):
-            continue
-        style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 5}
-        keys.append(Line2D([], [], label=effect.replace("_", " ").capitalize(), **style))
-        for split, dashes in zip(splits.values(), _DASHES, strict=False):
-            line = split[split["effect"] == effect].sort_values(along)
-            ax.plot(line[along].to_numpy(), line[column].to_numpy(), linestyle=dashes, **style)
-    if len(splits) > 1:
-        keys += [
-            Line2D([], [], color="0.3", ls=dashes, label=f"{100 * fraction:g}% of {_units(other)}")
-            for fraction, dashes in zip(splits, _DASHES, strict=False)
-        ]
+    ax = canvas.axes(ax)
+    legend_keys = _draw_lines(ax, rows, column, arrangement)
     ax.axhline(0.0, color="0.3", linewidth=0.8)
-    _label(ax, label, relative, table.attrs)
+    _label_axes(ax, arrangement.axis_label, relative, table.attrs)
     ax.legend(
-        handles=keys, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)
+        handles=legend_keys,
+        frameon=False,
+        fontsize="small",
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
     )
     return ax
 
 
-def _axes(rows: pd.DataFrame) -> tuple[str, str, str]:
-    """The fraction along the axis, the one that splits the lines if any, and the axis's label."""
-    if rows[FRACTIONS[0]].equals(rows[FRACTIONS[1]]):
-        return FRACTIONS[0], "", "Share treated on each side"
-    along, other = sorted(FRACTIONS, key=lambda name: -rows[name].nunique())
-    fixed = rows[other].unique()
-    if len(fixed) > len(_DASHES):
+def _arrange(rows: pd.DataFrame) -> _Arrangement:
+    """Put the side with more fractions on the horizontal axis; the buyers if it is a tie."""
+    if rows["buyer_fraction"].equals(rows["seller_fraction"]):
+        return _Arrangement("buyer_fraction", None, "Share treated on each side")
+    horizontal, by_dashes = sorted(FRACTIONS, key=lambda name: -rows[name].nunique())
+    dashed_fractions = rows[by_dashes].unique()
+    if len(dashed_fractions) > len(_DASHES):
         raise DesignError(
             f"Both sides have more than {len(_DASHES)} fractions, too many lines to read. Plot "
             "some of the rows, such as table.query('buyer_fraction == seller_fraction')."
         )
-    note = f", with {100 * fixed[0]:g}% of {_units(other)}" if len(fixed) == 1 else ""
-    return along, other, f"Share of {_units(along)} treated{note}"
+    label = f"Share of {_units(horizontal)} treated"
+    if len(dashed_fractions) == 1:
+        label += f", with {100 * dashed_fractions[0]:g}% of {_units(by_dashes)}"
+    return _Arrangement(horizontal, by_dashes, label)
 
 
-def _units(fraction: str) -> str:
-    return fraction.replace("_fraction", "s")
+def _draw_lines(
+    ax: Axes, rows: pd.DataFrame, column: str, arrangement: _Arrangement
+) -> list[Line2D]:
+    """Draw `column` with a colour for each effect, and return the keys for the legend."""
+    from matplotlib.lines import Line2D
+
+    horizontal, by_dashes, _ = arrangement
+    groups = [rows]
+    if by_dashes is not None:
+        groups = [group for _, group in rows.groupby(by_dashes)]
+
+    keys = []
+    effects = set(rows["effect"])
+    for effect, colour, marker in zip(EFFECTS, canvas.COLOURS, canvas.MARKERS, strict=False):
+        if effect not in effects:
+            continue
+        style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 5}
+        keys.append(Line2D([], [], label=effect.replace("_", " ").capitalize(), **style))
+        for group, dashes in zip(groups, _DASHES, strict=False):
+            line = group[group["effect"] == effect].sort_values(horizontal)
+            ax.plot(line[horizontal].to_numpy(), line[column].to_numpy(), linestyle=dashes, **style)
+
+    if by_dashes is not None and len(groups) > 1:
+        for group, dashes in zip(groups, _DASHES, strict=False):
+            fraction = group[by_dashes].iloc[0]
+            label = f"{100 * fraction:g}% of {_units(by_dashes)}"
+            keys.append(Line2D([], [], color="0.3", ls=dashes, label=label))
+    return keys
 
 
-def _label(ax: Axes, horizontal: str, relative: bool, plan: dict) -> None:
+def _units(fraction_column: str) -> str:
+    """Turn "buyer_fraction" into "buyers", and likewise for the sellers."""
+    return fraction_column.replace("_fraction", "s")
+
+
+def _label_axes(ax: Axes, horizontal_label: str, relative: bool, attrs: Mapping[Any, Any]) -> None:
+    """Label the axes and add a title, from whatever is left of the `attrs` that `power` set."""
     from matplotlib.ticker import PercentFormatter
 
-    ax.set_xlabel(horizontal)
+    ax.set_xlabel(horizontal_label)
     ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.4g}%")
-    outcome = plan.get("outcome", "outcome")
+
+    outcome = attrs.get("outcome", "outcome")
     unit = f"share of mean {outcome}" if relative else f"units of {outcome}"
-    ax.set_ylabel(f"Minimum detectable {plan.get('direction', 'effect')}\n({unit})")
+    ax.set_ylabel(f"Minimum detectable {attrs.get('direction', 'effect')}\n({unit})")
     if relative:
         ax.yaxis.set_major_formatter(PercentFormatter(1.0))
-    if {"power", "alpha"} <= plan.keys():
-        power, level = 100 * plan["power"], 100 * plan["alpha"]
+
+    if "power" in attrs and "alpha" in attrs:
+        power = 100 * attrs["power"]
+        level = 100 * attrs["alpha"]
         title = f"{power:g}% power at the {level:g}% level, assuming constant effects"
         ax.set_title(title, fontsize="medium")

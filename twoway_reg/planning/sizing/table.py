@@ -1,4 +1,4 @@
-"""Size an experiment from past outcomes."""
+"""`power`: check its arguments, plan each split, and lay out the table."""
 
 from __future__ import annotations
 
@@ -17,11 +17,14 @@ from ...covariance import make_estimator
 from ...design.cells import EFFECTS
 from ...design.randomizer import Randomizer
 from ...errors import DesignError, check_choice, check_fraction, examples, warn
-from ..past import History
-from ..randomizers import by_stratum, randomizers
-from . import refits, sensitivity
-from .planner import Planner
+from ..past import PastData
+from ..progress import PROGRESS_DELAY
+from ..randomizers import randomizers, series_as_mapping
+from ..row_index import product_index
+from .planner import Planner, SplitPlan
+from .sensitivity import rejection_rate, smallest_effect
 
+#: The keywords of the two treated fractions, which also name the first two levels of the index.
 FRACTIONS = ("buyer_fraction", "seller_fraction")
 
 _SIGNS = {"increase": 1.0, "decrease": -1.0}
@@ -110,42 +113,43 @@ def power(
     >>> plan.columns.tolist()
     ['std_error', 'mde', 'relative_se', 'relative_mde', 'power']
     """
-    _check_question(alpha, power, direction, lift)
+    _check_test(alpha, power, direction, lift)
     estimator = make_estimator(cov_type)
-    past = History.read(history, outcome, covariates, earlier, keywords)
-    given = list(map(by_stratum, past.pairs.design.sides, (buyer_fraction, seller_fraction)))
-    fractions = [_fractions(name, value) for name, value in zip(FRACTIONS, given, strict=True)]
+    past = PastData.read(history, outcome, covariates, earlier, keywords)
+    design = past.pairs.design
+    buyer_fraction = series_as_mapping(design.buyers, buyer_fraction)
+    seller_fraction = series_as_mapping(design.sellers, seller_fraction)
+    buyer_fractions = _distinct_fractions("buyer_fraction", buyer_fraction)
+    seller_fractions = _distinct_fractions("seller_fraction", seller_fraction)
     if lift is not None and not past.mean:
         raise DesignError("The mean outcome is zero, so no lift is a share of it. Drop lift=.")
     planner = Planner.of(past, estimator, alpha)
-    splits = [randomizers(past.pairs.design, split) for split in itertools.product(*fractions)]
-    levels = [
-        [_share(randomizer)] if isinstance(own[0], Mapping) else own
-        for own, randomizer in zip(fractions, splits[0], strict=True)
+
+    # Make every split's randomizers first, so that a bad fraction is refused before the long work.
+    splits = [
+        randomizers(design, fractions)
+        for fractions in itertools.product(buyer_fractions, seller_fractions)
     ]
+    buyers, sellers = splits[0]
+    buyer_labels = _fraction_labels(buyer_fractions, buyers)
+    seller_labels = _fraction_labels(seller_fractions, sellers)
+    split_labels = itertools.product(buyer_labels, seller_labels)
 
-    sign, level = _SIGNS[direction], abs(past.mean) or np.nan
-    rows, doubted = [], defaultdict(list)
-    bar = tqdm(splits, "Splits", leave=False, delay=refits.PATIENCE, disable=None)
-    for sides, label in zip(bar, itertools.product(*levels), strict=True):
-        std_errors, draws = planner.plan(sides)
-        for doubt in planner.doubts(sides, std_errors, draws):
-            doubted[doubt].append(label)
-        for std_error, errors, margins in zip(std_errors, *draws, strict=True):
-            mde = sensitivity.smallest_effect(sign * errors, margins, power) if std_error else 0.0
-            row = {"std_error": std_error, "mde": mde}
-            row |= {"relative_se": std_error / level, "relative_mde": mde / level}
-            if lift is not None:
-                effect = level * (lift if lift < 0 else sign * lift)
-                row["power"] = float(sensitivity.rejected(errors, margins, effect))
-            rows.append(row)
+    rows = []
+    splits_by_doubt = defaultdict(list)
+    with_progress = tqdm(splits, desc="Splits", leave=False, delay=PROGRESS_DELAY, disable=None)
+    for sides, label in zip(with_progress, split_labels, strict=True):
+        plan = planner.plan(sides)
+        for doubt in planner.doubts(sides, plan):
+            splits_by_doubt[doubt].append(label)
+        rows += _effect_rows(plan, past.mean, power, _SIGNS[direction], lift)
     warn(past.warnings)
-    warn(f"With the treated fractions {examples(at)}, {doubt}" for doubt, at in doubted.items())
+    for doubt, labels in splits_by_doubt.items():
+        warn([f"With the treated fractions {examples(labels)}, {doubt}"])
 
-    codes = np.indices([*map(len, levels), len(EFFECTS)]).reshape(3, -1)
-    index = pd.MultiIndex([*levels, EFFECTS], list(codes), names=[*FRACTIONS, "effect"])
+    index = product_index([buyer_labels, seller_labels, EFFECTS], [*FRACTIONS, "effect"])
     table = pd.DataFrame(rows, index).rename_axis(columns="assuming constant effects")
-    if not any(map(_is_list, given)):
+    if not (_is_list(buyer_fraction) or _is_list(seller_fraction)):
         table = table.droplevel(list(FRACTIONS))
     table.attrs.update(
         assumes="constant effects",
@@ -160,7 +164,32 @@ def power(
     return table
 
 
-def _check_question(alpha: float, power: float, direction: str, lift: Any) -> None:
+def _effect_rows(
+    plan: SplitPlan, mean: float, power: float, sign: float, lift: float | None
+) -> list[dict[str, float]]:
+    """Return the table's four rows for one split. `sign` is -1 to detect a decrease, or else 1."""
+    scale = abs(mean) if mean else np.nan
+    rows = []
+    for std_error, errors, half_widths in zip(
+        plan.std_errors, plan.draws.errors, plan.draws.half_widths, strict=True
+    ):
+        # Detecting a decrease is detecting an increase with the errors mirrored.
+        mde = smallest_effect(sign * errors, half_widths, power) if std_error else 0.0
+        row = {
+            "std_error": std_error,
+            "mde": mde,
+            "relative_se": std_error / scale,
+            "relative_mde": mde / scale,
+        }
+        if lift is not None:
+            signed_lift = lift if lift < 0 else sign * lift
+            row["power"] = float(rejection_rate(errors, half_widths, scale * signed_lift))
+        rows.append(row)
+    return rows
+
+
+def _check_test(alpha: float, power: float, direction: str, lift: Any) -> None:
+    """Refuse bad values of the arguments that describe the test and the effect to detect."""
     check_fraction("alpha", alpha)
     check_fraction("power", power)
     check_choice("direction", direction, _SIGNS)
@@ -169,27 +198,38 @@ def _check_question(alpha: float, power: float, direction: str, lift: Any) -> No
             f"power={power:g} must exceed alpha={alpha:g}, the chance of rejecting when there is "
             "no effect. The usual values are power=0.8 and alpha=0.05."
         )
-    number = isinstance(lift, numbers.Real) and not isinstance(lift, bool) and math.isfinite(lift)
-    if lift is not None and not number:
+    if lift is None:
+        return
+    is_number = isinstance(lift, numbers.Real) and not isinstance(lift, bool)
+    if not (is_number and math.isfinite(lift)):
         raise DesignError(f"lift must be one number, such as 0.05 for 5%, not {lift!r}.")
 
 
 def _is_list(given: Any) -> bool:
+    """Whether a fraction's argument lists alternatives to plan. A mapping is one plan."""
     return pd.api.types.is_list_like(given) and not isinstance(given, Mapping)
 
 
-def _fractions(name: str, given: Any) -> list[Any]:
-    """One mapping, or one fraction or several, distinct and in order."""
+def _distinct_fractions(keyword: str, given: Any) -> list[Any]:
+    """Return the alternatives to plan for one side: sorted fractions, or one mapping alone."""
     if isinstance(given, Mapping):
         return [given]
-    values = list(given) if _is_list(given) else [given]
-    for value in values or [given]:
-        if isinstance(value, Mapping):
-            raise DesignError(f"{name} takes one mapping at a time. Call power once for each.")
-        check_fraction(name, value)
-    return sorted({round(float(value), _DIGITS) for value in values})
+    fractions = list(given) if _is_list(given) else [given]
+    if not fractions:
+        check_fraction(keyword, given)  # Refuses the empty list, as it is not a number.
+    for fraction in fractions:
+        if isinstance(fraction, Mapping):
+            raise DesignError(f"{keyword} takes one mapping at a time. Call power once for each.")
+        check_fraction(keyword, fraction)
+    return sorted({round(float(fraction), _DIGITS) for fraction in fractions})
 
 
-def _share(randomizer: Randomizer) -> float:
-    """The share that is treated, over all strata."""
-    return round(float(randomizer.scheme.sizes[0] / randomizer.scheme.sizes.sum()), _DIGITS)
+def _fraction_labels(fractions: list[Any], randomizer: Randomizer) -> list[float]:
+    """Return the index's labels for one side's `_distinct_fractions`.
+
+    A mapping is labelled by the share that `randomizer` treats over all the strata.
+    """
+    if not isinstance(fractions[0], Mapping):
+        return fractions
+    treated, control = randomizer.scheme.sizes
+    return [round(float(treated / (treated + control)), _DIGITS)]
