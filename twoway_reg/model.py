@@ -1,4 +1,8 @@
-"""TwoSidedOLS, the entry point."""
+"""TwoSidedOLS, the entry point for one outcome.
+
+Making a model reads the data and solves the regression. Fitting it only chooses the variance
+estimator, so one model can be fitted under many at little cost.
+"""
 
 from __future__ import annotations
 
@@ -13,23 +17,22 @@ from statsmodels.regression.linear_model import OLS
 
 from . import storage
 from .compat import refusals
-from .compat.labels import Labels
-from .compat.prediction import KeptRows, as_regressors
+from .compat.labels import OutputLabels
+from .compat.pair_columns import as_design_matrix, columns_of_experiment
+from .compat.rows import NOT_SAVED, ON_AN_ENGINE, RemovableRows
 from .covariance import make_estimator
 from .covariance.custom import VarianceEstimator
 from .data.matrix import matrix_tables
 from .data.options import Options
 from .data.reading import open_source
-from .errors import DesignError, check_keywords, warn
+from .errors import DesignError, NoAnswer, check_keywords, warn
 from .formula.parsing import adjusted, caller_scope, quoted
 from .inference.estimates import Inference
 from .linalg import Array
-from .pipeline.analysis import Analysis, Fitted, analyse
+from .pipeline.analysis import analyse
 from .pipeline.reading import Rows, read
+from .pipeline.states import ModelState, ResultState
 from .results import TwoSidedOLSResults, TwoSidedOLSResultsWrapper
-
-_ON_AN_ENGINE = "the data stay in their engine. Collect them into memory, and fit again."
-_LOADED = "a saved result keeps only sums. Fit again from the data."
 
 
 class TwoSidedOLS(OLS):
@@ -46,8 +49,8 @@ class TwoSidedOLS(OLS):
 
     k_constant = 1
     weights = 1.0
-    _analysis: Analysis
-    _kept: KeptRows
+    _state: ModelState
+    _rows: RemovableRows
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         raise DesignError(
@@ -161,8 +164,9 @@ class TwoSidedOLS(OLS):
             history=history,
             subgroups=subgroups,
         )
-        reading = read(formula, open_source(data, subset, options), scope)
-        return cls._of(analyse(formula, reading, decompose), reading.rows or _ON_AN_ENGINE)
+        dataset = read(formula, open_source(data, subset, options), scope)
+        rows = ON_AN_ENGINE if dataset.rows is None else dataset.rows
+        return cls._from_state(analyse(formula, dataset, decompose), rows)
 
     @classmethod
     def from_matrix(
@@ -198,17 +202,22 @@ class TwoSidedOLS(OLS):
         The parameters are named as for ``"y ~ C(wb)*C(ws)"``.
         """
         _check_keywords(cls.from_matrix, unknown)
-        if not isinstance(covariates, Mapping | None):
+        if covariates is None:
+            covariates = {}
+        if not isinstance(covariates, Mapping):
             raise DesignError("covariates must map each name to a matrix, as in {'x': x}.")
-        data, keywords, doubts = matrix_tables(
-            outcomes, (buyer_treatment, seller_treatment), covariates or {}
+        data, keywords, matrix_warnings = matrix_tables(
+            outcomes, (buyer_treatment, seller_treatment), covariates
         )
-        formula = "y ~ " + adjusted(("wb", "ws"), [*map(quoted, covariates or {})], adjust)
+        terms = [quoted(name) for name in covariates]
+        formula = "y ~ " + adjusted(("wb", "ws"), terms, adjust)
         options = Options(control=control, missing=missing, **keywords)
-        reading = read(formula, open_source(data, None, options), {})
-        reading = replace(reading, warnings=[*doubts, *reading.warnings])
-        assert reading.rows is not None
-        return cls._of(analyse(formula, reading, decompose), replace(reading.rows, index=None))
+        dataset = read(formula, open_source(data, None, options), {})
+        dataset = replace(dataset, warnings=[*matrix_warnings, *dataset.warnings])
+        # The user never saw the table that was read, so label its rows by buyer and seller.
+        assert dataset.rows is not None
+        rows = replace(dataset.rows, index=None)
+        return cls._from_state(analyse(formula, dataset, decompose), rows)
 
     def fit(
         self,
@@ -243,31 +252,41 @@ class TwoSidedOLS(OLS):
             If the intervals deserve doubt.
         """
         _check_keywords(self.fit, unknown)
-        results = self._results(cov_type, cov_kwds, use_t)
-        warn(results.fitted.warnings())
+        results = self._fit_silently(cov_type, cov_kwds, use_t)
+        warn(results._state.warnings())
         return results
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """Multiply rows like those of `exog`, which are coded and centred, by `params`."""
         width = len(self.data.xnames)
-        rows = self.exog if exog is None else as_regressors(exog, width)
-        return rows @ as_regressors(params, width)[0]
+        rows = self.exog if exog is None else as_design_matrix(exog, width)
+        coefficients = as_design_matrix(params, width)[0]
+        return rows @ coefficients
 
     @property
     def endog(self) -> Array:
         """The outcome on every pair, written out when asked for."""
-        rows, fit = self._kept.get("endog", write=True), self._analysis.regression.solution
-        return rows.pairs.values_at(fit.columns[fit.outcome].variable, rows.position())
+        rows = self._rows.require_to_write("endog")
+        solution = self._state.regression.solution
+        outcome = solution.columns[solution.outcome]
+        return rows.pairs.values_at(outcome.variable, rows.position())
 
     @property
     def exog(self) -> Array:
         """The design matrix, with centred covariates, written out when asked for."""
         refusals.check_caller()
-        return self._kept.points(self._analysis, "exog").regressors(
-            self._analysis.regression.layout.coding
-        )
+        columns = columns_of_experiment(self._state, self._rows.require_to_write("exog"))
+        return columns.design_matrix(self._state.regression.layout.coding)
 
-    wendog, wexog = endog, exog
+    # statsmodels' names for the whitened data, which for OLS are the data themselves.
+    wendog = endog
+    wexog = exog
+
+    @property
+    def data(self) -> OutputLabels:
+        """The labels that statsmodels puts on output."""
+        names = self._state.regression.layout.names
+        return OutputLabels(self.formula, self._state.outcome, names, self._row_labels)
 
     @property
     def df_model(self) -> float:
@@ -281,8 +300,9 @@ class TwoSidedOLS(OLS):
     @property
     def normalized_cov_params(self) -> Array:
         """The inverse of ``exog.T @ exog``."""
-        change = self._analysis.regression.layout.to_params
-        return change @ self._analysis.regression.solution.bread @ change.T
+        regression = self._state.regression
+        to_params = regression.layout.to_params
+        return to_params @ regression.solution.bread @ to_params.T
 
     def initialize(self) -> None:
         """Do nothing: the model is ready once it is made."""
@@ -298,52 +318,52 @@ class TwoSidedOLS(OLS):
     wexog_singular_values = refusals.attribute(refusals.NO_MATRIX)
 
     @classmethod
-    def _of(cls, analysis: Analysis, rows: Rows | str) -> TwoSidedOLS:
-        """Make a model from its analysis, and its rows or the reason why there are none."""
-        model = cls.__new__(cls)
-        model._analysis, model._kept, regression = analysis, KeptRows(rows), analysis.regression
-        model.formula, model.nobs = analysis.formula, regression.nobs
-        model.rank = len(regression.layout.regressors)
+    def _from_state(cls, state: ModelState, rows: Rows | NoAnswer) -> TwoSidedOLS:
+        """Make a model from its state, and its pairs or the reason why it has none."""
+        model = cls.__new__(cls)  # `__init__` exists only to point users to the constructors.
+        model._state = state
+        model._rows = RemovableRows(rows)
+        model.formula = state.formula
+        model.nobs = state.regression.nobs
+        model.rank = len(state.regression.layout.regressors)
         return model
-
-    @property
-    def data(self) -> Labels:
-        """The labels that statsmodels puts on output."""
-        names = self._analysis.regression.layout.names
-        return Labels(self.formula, self._analysis.outcome, names, self._row_labels)
 
     def _row_labels(self) -> pd.Index:
-        return self._kept.get("row_labels", write=True).labels()
+        return self._rows.require_to_write("row_labels").labels()
 
-    def _results(self, cov_type: Any, cov_kwds: Any, use_t: Any) -> TwoSidedOLSResultsWrapper:
-        inference = Inference(self._analysis.regression, make_estimator(cov_type, cov_kwds), use_t)
-        fitted = Fitted(self._analysis, inference)
-        return TwoSidedOLSResultsWrapper(TwoSidedOLSResults(self, fitted, self._kept))
+    def _fit_silently(self, cov_type: Any, cov_kwds: Any, use_t: Any) -> TwoSidedOLSResultsWrapper:
+        """As `fit`, but with no warnings, and so with no variance computed yet."""
+        estimator = make_estimator(cov_type, cov_kwds)
+        state = ResultState(self._state, Inference(self._state.regression, estimator, use_t))
+        return TwoSidedOLSResultsWrapper(TwoSidedOLSResults(self, state, self._rows))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        state = storage.header(self._analysis.regression.design) | storage.pack(self._analysis)
-        return _restore, (state,)
+        return _restore, (storage.pack_model(self._state),)
 
     def __copy__(self) -> TwoSidedOLS:
-        return self._of(self._analysis, self._kept.rows)
+        return self._from_state(self._state, self._rows.rows)
 
     def __deepcopy__(self, memo: Any) -> TwoSidedOLS:
+        """Copy without duplicating any array. A result that is copied with it shares its pairs."""
         model = self.__copy__()
-        model._kept = memo.setdefault(id(self._kept), model._kept)
+        model._rows = memo.setdefault(id(self._rows), model._rows)
         return model
 
 
-def _restore(state: storage.State) -> Any:
+def _restore(packed: storage.Packed) -> Any:
     """Rebuild a saved model or result. Saved files name this function, so its name is fixed."""
-    state, design = storage.opened(state)
-    model = TwoSidedOLS._of(storage.unpack(design, state), _LOADED)
-    return model._results(**state["fit"]) if "fit" in state else model
+    model = TwoSidedOLS._from_state(storage.unpack_model(packed), NOT_SAVED)
+    if "fit" in packed:
+        return model._fit_silently(**packed["fit"])
+    return model
 
 
+# Files then name ``twoway_reg._restore``, and do not depend on where it is defined.
 _restore.__module__ = "twoway_reg"
 
 
-def _check_keywords(function: Any, given: Mapping[str, Any]) -> None:
-    if given:
-        choices = [name for name in inspect.signature(function).parameters if name != "unknown"]
-        check_keywords(f"keyword of {function.__name__}:", given, choices)
+def _check_keywords(method: Any, unknown: Mapping[str, Any]) -> None:
+    """Refuse any keyword that fell into a method's ``**unknown``, and list those that it takes."""
+    if unknown:
+        choices = [name for name in inspect.signature(method).parameters if name != "unknown"]
+        check_keywords(f"keyword of {method.__name__}:", unknown, choices)

@@ -1,11 +1,8 @@
-"""scorecard, the entry point for many metrics at once."""
+"""scorecard, the entry point for many metrics at once, and the Scorecard that it returns."""
 
 from __future__ import annotations
 
-import os
-import pickle
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -21,10 +18,23 @@ from .formula.parsing import adjusted, caller_scope, one_term
 from .inference.corrections import check_correction
 from .inference.effects import Scale
 from .inference.sample_ratio import sample_ratio
-from .pipeline.metrics import Card, Ratio, fit_card, named_metrics
+from .pipeline.metrics import Ratio, distinct_left_sides, read_metrics
 from .pipeline.reading import read
+from .pipeline.scorecard_fit import fit_scorecard
+from .pipeline.scorecard_state import ScorecardState
 from .reporting.render import TablesSummary
-from .reporting.scorecards import plot_card, summarize_card
+from .reporting.scorecards import plot_scorecard, summarize_scorecard
+
+#: The keywords that `scorecard` names in its signature. The rest are those of `Options`.
+_NAMED_KEYWORDS = (
+    "covariates",
+    "adjust",
+    "cov_type",
+    "correction",
+    "subset",
+    "decompose",
+    "eval_env",
+)
 
 
 def scorecard(
@@ -84,23 +94,34 @@ def scorecard(
     y           4.22         0.0
     high        0.71         0.0
     """
-    own = ["covariates", "adjust", "cov_type", "correction", "subset", "decompose", "eval_env"]
     reading_keywords = [name for name in Options.__dataclass_fields__ if name != "assigned"]
-    check_keywords("keyword of scorecard:", keywords, [*own, *reading_keywords])
+    check_keywords("keyword of scorecard:", keywords, [*_NAMED_KEYWORDS, *reading_keywords])
     check_choice("value of decompose=", decompose, (True, False))
     check_correction(correction)
-    options, estimator = Options(**keywords), make_estimator(cov_type)
+    options = Options(**keywords)
+    estimator = make_estimator(cov_type)
+
     source = open_source(data, subset, options)
-    named = named_metrics(metrics, source.names)
-    listed = covariates if pd.api.types.is_list_like(covariates) else [covariates]
+    checked_metrics = read_metrics(metrics, source.names)
+    right_side = adjusted(options.treatments, _covariate_terms(covariates, source.names), adjust)
+    first_outcome, *more_outcomes = distinct_left_sides(checked_metrics)
+    dataset = read(f"{first_outcome} ~ {right_side}", source, caller_scope(eval_env), more_outcomes)
+
+    state = fit_scorecard(
+        dataset, checked_metrics, right_side, bool(decompose), estimator, correction
+    )
+    warn(state.all_warnings())
+    return Scorecard(state)
+
+
+def _covariate_terms(covariates: Any, columns: Sequence[Any]) -> list[str]:
+    """Write each of ``covariates=`` as one term of a formula, given the tables' columns."""
+    if covariates is None:
+        return []
+    if not pd.api.types.is_list_like(covariates):
+        covariates = [covariates]
     if_constant = "Leave it out of covariates=: each cell already has its own mean."
-    terms = [] if covariates is None else [one_term(t, source.names, if_constant) for t in listed]
-    right = adjusted(options.treatments, terms, adjust)
-    left = list(dict.fromkeys(code for codes in named.values() for code in codes))
-    reading = read(f"{left[0]} ~ {right}", source, caller_scope(eval_env), left[1:])
-    card = fit_card(reading, named, left, right, bool(decompose), estimator, correction)
-    warn(card.all_warnings())
-    return Scorecard(card)
+    return [one_term(covariate, columns, if_constant) for covariate in covariates]
 
 
 class Scorecard:
@@ -109,8 +130,8 @@ class Scorecard:
     Its tables are those of a fit, with the metric's name as a first level of the index.
     """
 
-    def __init__(self, card: Card) -> None:
-        self._card = card
+    def __init__(self, state: ScorecardState) -> None:
+        self._state = state
 
     def effects(
         self,
@@ -125,26 +146,26 @@ class Scorecard:
         That column is corrected across the metrics, for each effect and subgroup on its own. The
         intervals are not corrected. `per` leaves a `Ratio` as it is.
         """
-        return self._card.effects(Scale(relative, per), by, alpha).shown()
+        return self._state.effects(Scale(relative, per), by, alpha).shown()
 
     def cell_means(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each metric's adjusted mean, or its ratio, in each cell."""
-        return self._card.cell_means(alpha).shown()
+        return self._state.cell_means(alpha).shown()
 
     def subgroup_test(self, by: str) -> pd.DataFrame:
         """As `TwoSidedOLSResults.subgroup_test`, for each metric."""
-        return self._card.subgroup_test(by).shown()
+        return self._state.subgroup_test(by).shown()
 
     def sample_ratio(self, buyer_fraction: Any = 0.5, seller_fraction: Any = 0.5) -> pd.DataFrame:
         """As `TwoSidedOLSResults.sample_ratio`."""
-        return sample_ratio(self._card.design, (buyer_fraction, seller_fraction)).shown()
+        return sample_ratio(self._state.design, (buyer_fraction, seller_fraction)).shown()
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> TablesSummary:
         """One page: the design, each metric's control level and lifts, and its warnings.
 
         The result prints as text, and has ``as_html`` and ``as_latex``.
         """
-        return summarize_card(self._card, alpha, title)
+        return summarize_scorecard(self._state, alpha, title)
 
     def plot(
         self,
@@ -165,17 +186,16 @@ class Scorecard:
         ax : Axes, optional
             Where to draw.
         """
-        return plot_card(self._card, effects, alpha, relative, ax)
+        return plot_scorecard(self._state, effects, alpha, relative, ax)
 
     def save(self, fname: Any) -> None:
         """Pickle to a path or a binary file. The sums are saved, and never the pairs."""
-        storage.save(self, self._card.example.inference.estimator.name, fname)
+        storage.save(self, self._state.first_fit.inference.estimator.name, fname)
 
     @classmethod
     def load(cls, fname: Any) -> Scorecard:
         """Open a saved scorecard. A pickle can run code, so the file must be trusted."""
-        is_path = isinstance(fname, str | os.PathLike)
-        loaded = pickle.loads(Path(fname).read_bytes() if is_path else fname.read())
+        loaded = storage.load(fname)
         if not isinstance(loaded, cls):
             raise DesignError(
                 "This file holds no scorecard. Open a fit with TwoSidedOLSResults.load."
@@ -183,7 +203,7 @@ class Scorecard:
         return loaded
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore_scorecard, (storage.pack_card(self._card),)
+        return _restore_scorecard, (storage.pack_scorecard(self._state),)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -192,9 +212,10 @@ class Scorecard:
         return str(self.summary().as_html())
 
 
-def _restore_scorecard(state: storage.State) -> Scorecard:
+def _restore_scorecard(packed: storage.Packed) -> Scorecard:
     """Rebuild a saved scorecard. Saved files name this function, so its name is fixed."""
-    return Scorecard(storage.unpack_card(state))
+    return Scorecard(storage.unpack_scorecard(packed))
 
 
+# Files then name ``twoway_reg._restore_scorecard``, and do not depend on where it is defined.
 _restore_scorecard.__module__ = "twoway_reg"

@@ -72,7 +72,7 @@ def test_guarded(formula, expected):
     close(results.effects(alpha=0.3)["df"], expected["guarded_df"])
     test = results.wald_test("total, buyer_spillover, seller_spillover")
     close(test.pvalue, expected["joint_p"].iloc[0])
-    inference = results.fitted.inference
+    inference = results._state.inference
     close(pooled_variances(inference.regression, inference.effect_rows), expected["pooled"])
 
 

@@ -18,12 +18,15 @@ _NO_FRAME = (
 
 
 @dataclass(eq=False)
-class Labels:
-    """The names of the outcome and the regressors, and a function that labels the rows."""
+class OutputLabels:
+    """Stands in for statsmodels' ``ModelData``, under its attributes' names, but holds no data."""
 
     formula: str
+    #: The outcome's name.
     ynames: str
+    #: The coefficients' names.
     xnames: list[str]
+    #: Makes a label for every pair. There may be very many, so it is called only on demand.
     rows: Callable[[], pd.Index]
     k_constant = 1
 
@@ -42,10 +45,18 @@ class Labels:
         return self.rows()
 
     def wrap_output(self, values: Any, how: str = "columns", names: Any = None) -> Any:
+        """Label an array by pair ("rows"), by coefficient ("columns") or by two of them ("cov")."""
         if how == "rows":
             return pd.Series(values, index=self.row_labels)
         if how == "columns":
-            return (pd.Series if np.ndim(values) == 1 else pd.DataFrame)(values, index=self.xnames)
-        if how == "cov" and np.shape(values) == (len(self.xnames),) * 2:
+            if np.ndim(values) == 1:
+                return pd.Series(values, index=self.xnames)
+            return pd.DataFrame(values, index=self.xnames)
+        width = len(self.xnames)
+        if how == "cov" and np.shape(values) == (width, width):
             return pd.DataFrame(values, index=self.xnames, columns=self.xnames)
         return values
+
+
+#: The name under which a pickle of ``model.data`` made by version 0.2.0 looks for its class.
+Labels = OutputLabels

@@ -1,4 +1,8 @@
-"""What statsmodels' OLS offers and this design does not support, each with its reason."""
+"""What statsmodels' OLS offers and this design does not support, each with its reason.
+
+A *refusal* takes the place of an inherited attribute or method, and raises `UnavailableError`.
+Each reason completes the sentence "... is not available for a two-sided experiment:".
+"""
 
 from __future__ import annotations
 
@@ -33,43 +37,64 @@ _TOOLS = {
 
 
 def check_caller() -> None:
-    """Refuse one of `_TOOLS`. They read only what users may read, so only the stack tells."""
-    name, reason = "", None
+    """Raise an error if one of statsmodels' `_TOOLS` is among the callers.
+
+    Those tools read only attributes that users may read too, so only the stack gives them away.
+    The reason is that of the innermost tool. The name in the message is that of the outermost
+    function or class of statsmodels, which is the one that the user called.
+    """
+    name = ""
+    reason = None
     for frame, _ in traceback.walk_stack(sys._getframe()):
         caller = f"{frame.f_globals.get('__name__')}.{frame.f_code.co_name}"
-        if caller.startswith("statsmodels."):
-            owner = frame.f_locals.get("self")
-            name = frame.f_code.co_name if owner is None else type(owner).__name__
-            reason = reason or next((_TOOLS[t] for t in _TOOLS if caller.startswith(t)), None)
-    if reason:
+        if not caller.startswith("statsmodels."):
+            continue
+        owner = frame.f_locals.get("self")
+        name = frame.f_code.co_name if owner is None else type(owner).__name__
+        if reason is None:
+            reason = _reason_to_refuse(caller)
+    if reason is not None:
         raise _unavailable(name, reason)
 
 
 def attribute(reason: str) -> Any:
-    """An attribute that raises when it is read."""
+    """Return a class attribute that raises when it is read."""
     return _Refusal(reason, is_method=False)
 
 
 def method(reason: str) -> Any:
-    """A method that raises when it is called."""
+    """Return a method that raises when it is called."""
     return _Refusal(reason, is_method=True)
 
 
 class _Refusal:
+    """A descriptor that refuses under the name that it is given in its class."""
+
     def __init__(self, reason: str, is_method: bool) -> None:
-        self.reason, self.is_method = reason, is_method
+        self.reason = reason
+        self.is_method = is_method
         self.__doc__ = f"Not available: {reason}"
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
-        if instance is None:
+        if instance is None:  # Read from the class, as `help` does.
             return self
-        return self.refuse if self.is_method else self.refuse()
+        if self.is_method:
+            return self.refuse
+        raise _unavailable(self.name, self.reason)
 
     def refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise _unavailable(self.name, self.reason)
+
+
+def _reason_to_refuse(caller: str) -> str | None:
+    """Return the reason of the first of `_TOOLS` that matches a function's full name, if any."""
+    for prefix, reason in _TOOLS.items():
+        if caller.startswith(prefix):
+            return reason
+    return None
 
 
 def _unavailable(name: str, reason: str) -> UnavailableError:

@@ -1,102 +1,81 @@
-"""From checked pairs to all that a model keeps."""
+"""From a dataset to a model's state: the regression, and one within each level of any subgroups."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 
 from ..design.cells import Subgroups
 from ..errors import DesignError, NoAnswer, check_choice
-from ..formula.recipe import Recipe
-from ..inference.doubts import WarnedTable, doubt_messages
-from ..inference.effects import Scale
-from ..inference.estimates import Inference
-from ..inference.subgroups import SubgroupFit, SubgroupFits, effects_by, find
+from ..inference.subgroups import SubgroupFit, SubgroupFits
 from ..pairs.sums import Pairs
 from ..regression.fitting import Specification, fit_regression
-from ..regression.solved import Regression
 from .reading import Dataset
+from .states import ModelState
 
 
-@dataclass(frozen=True, eq=False)
-class Analysis:
-    """A regression with its description. This is what is saved."""
-
-    formula: str
-    decompose: bool
-    regression: Regression
-    recipe: Recipe
-    notes: tuple[str, ...]
-    #: Doubts about the data. The regression has its own.
-    warnings: tuple[str, ...]
-    splits: Mapping[str, SubgroupFits] = field(default_factory=dict)
-
-    @property
-    def outcome(self) -> str:
-        return self.regression.solution.name
-
-    @property
-    def history_columns(self) -> set[int]:
-        """The covariate columns of ``history=``, which are those that the formula did not make."""
-        fit, made = self.regression.solution, len(self.recipe.variables)
-        return {k for k in range(1, fit.width) if fit.columns[k].variable >= made}
-
-
-@dataclass(frozen=True, eq=False)
-class Fitted:
-    """An analysis under one variance estimator: what a result is handed, and what reports read."""
-
-    analysis: Analysis
-    inference: Inference
-
-    def warnings(self) -> list[str]:
-        return [*self.analysis.warnings, *self.inference.warnings()]
-
-    def effects(self, scale: Scale, by: str | None, alpha: float) -> WarnedTable:
-        """The effects of the whole experiment, or of each level of a subgroup column."""
-        if by is not None:
-            return effects_by(find(self.analysis.splits, by), self.inference, scale, alpha)
-        found, index = scale.effects(self.inference), self.inference.regression.design.effect_index
-        return WarnedTable(found.frame(index, alpha), doubt_messages(found.doubts))
-
-
-def analyse(formula: str, reading: Dataset, decompose: bool) -> Analysis:
-    """Fit a formula's own outcome."""
+def analyse(formula: str, dataset: Dataset, decompose: bool) -> ModelState:
+    """Fit the regression of a dataset's first outcome, which is the left side of `formula`."""
     check_choice("value of decompose=", decompose, (True, False))
-    specification = reading.specification(decompose=bool(decompose))
-    regression = fit_regression(reading.pairs, specification)
-    splits = {
-        column: fit_levels(reading.pairs, subgroups, [specification], second_pass=True)[0]
-        for column, subgroups in reading.subgroups.items()
-    }
-    warnings = (*reading.warnings, *reading.outcome_warnings.get(0, ()))
-    notes = tuple(reading.notes)
-    analysis = Analysis(
-        formula, bool(decompose), regression, reading.recipe, notes, warnings, splits
-    )
-    if reading.rows is None:  # An engine's table may change, or its connection close.
+    decompose = bool(decompose)
+    specification = dataset.specification(decompose=decompose)
+    regression = fit_regression(dataset.pairs, specification)
+    # The estimator is chosen later, and may be one that needs the second pass.
+    [subgroup_fits] = fit_subgroups(dataset, [specification], second_pass=True)
+    if dataset.rows is None:  # An engine's table may change, or its connection close.
         regression.release_pairs()
-    return analysis
+    return ModelState(
+        formula=formula,
+        decompose=decompose,
+        regression=regression,
+        recipe=dataset.recipe,
+        notes=tuple(dataset.notes),
+        warnings=(*dataset.warnings, *dataset.outcome_warnings.get(0, ())),
+        subgroup_fits=subgroup_fits,
+    )
 
 
-def fit_levels(
-    pairs: Pairs, subgroups: Subgroups, specifications: Sequence[Specification], second_pass: bool
-) -> list[SubgroupFits]:
-    """Fit each specification on each level's units alone, and let go of their pairs."""
-    found: list[list[SubgroupFit | NoAnswer]] = [[] for _ in specifications]
-    for level in range(len(subgroups.grouping.labels)):
+def fit_subgroups(
+    dataset: Dataset, specifications: Sequence[Specification], second_pass: bool
+) -> list[dict[str, SubgroupFits]]:
+    """Fit some specifications within every level of the dataset's subgroup columns.
+
+    Returns, for each specification, its fits by column. They keep no pairs, so `second_pass` says
+    whether to take the sums that a sandwich needs while the pairs are still at hand.
+    """
+    fits: list[dict[str, SubgroupFits]] = [{} for _ in specifications]
+    for column, subgroups in dataset.subgroups.items():
+        # Levels are the outer loop so that a level's pairs are taken out only once.
+        fits_by_level = []
+        for level in range(len(subgroups.grouping.labels)):
+            fits_by_level.append(
+                _fit_level(dataset.pairs, subgroups, level, specifications, second_pass)
+            )
+        for k, fits_by_column in enumerate(fits):
+            levels = [level_fits[k] for level_fits in fits_by_level]
+            fits_by_column[column] = SubgroupFits(subgroups, levels)
+    return fits
+
+
+def _fit_level(
+    pairs: Pairs,
+    subgroups: Subgroups,
+    level: int,
+    specifications: Sequence[Specification],
+    second_pass: bool,
+) -> list[SubgroupFit | NoAnswer]:
+    """Fit each specification on the pairs of one level's units."""
+    try:
+        level_pairs, part = pairs.part(subgroups, level)
+    except DesignError as error:
+        return [NoAnswer(str(error))] * len(specifications)
+
+    fits: list[SubgroupFit | NoAnswer] = []
+    for specification in specifications:
         try:
-            own, part = pairs.part(subgroups, level)
+            regression = fit_regression(level_pairs, specification)
         except DesignError as error:
-            for levels in found:
-                levels.append(NoAnswer(str(error)))
-            continue
-        for levels, specification in zip(found, specifications, strict=True):
-            try:
-                regression = fit_regression(own, specification)
-            except DesignError as error:
-                levels.append(NoAnswer(str(error)))
-            else:
-                regression.release_pairs(second_pass)
-                levels.append(SubgroupFit(part, regression))
-    return [SubgroupFits(subgroups, levels) for levels in found]
+            fits.append(NoAnswer(str(error)))
+        else:
+            regression.release_pairs(second_pass)
+            fits.append(SubgroupFit(part, regression))
+    return fits

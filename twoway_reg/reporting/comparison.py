@@ -1,4 +1,4 @@
-"""Several fits side by side, for a paper."""
+"""Several fits side by side, for a paper: a column for each fit, and two rows for each effect."""
 
 from __future__ import annotations
 
@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DesignError, counted
-from ..pipeline.analysis import Fitted
-from . import cells, facts
-from .render import EffectsTable, Table
+from ..pipeline.states import ResultState, result_states
+from . import facts, formatting
+from .cells import Banner, Row
+from .render import EffectsTable
+from .table import ReportTable
 
-#: In characters.
-_LONGEST_CELL = 30
+#: The most characters that an adjustment with its covariates' names may take in the table.
+_LONGEST_ADJUSTMENT = 30
 
 
 def effects_table(results: Any, names: Sequence[str] | None = None) -> EffectsTable:
@@ -36,102 +38,157 @@ def effects_table(results: Any, names: Sequence[str] | None = None) -> EffectsTa
         It prints, and shows in a notebook. ``as_latex()``, which needs the booktabs package,
         ``as_html()`` and ``as_markdown()`` give text, and ``frame`` is a DataFrame of its cells.
     """
-    fits, names = _named_fits(results, names)
-    effects = [name for fit in fits for name in fit.inference.regression.design.effect_names]
-    effects = list(dict.fromkeys(effects))
-    scales = [_scale(fit, fits) for fit in fits]
-    estimates = [_estimates(fit, scale) for fit, scale in zip(fits, scales, strict=True)]
-    short = all(map(_is_short, fits))
-    described = [_described(fit, scale, short) for fit, scale in zip(fits, scales, strict=True)]
-
-    above = []
-    for effect in effects:
-        values, errors = zip(*(own.get(effect, ("", "")) for own in estimates), strict=True)
-        above += [[effect, *values], ["", *errors]]
-    labels = dict.fromkeys(label for own in described for label in own)
-    below = [[label, *(own.get(label, "") for own in described)] for label in labels]
-    frame = pd.DataFrame(
-        [row[1:] for row in above + below], [row[0] for row in above + below], names
-    )
-    shown = [[_capitalized(facts.spoken(name)), *rest] for name, *rest in above]
-    table = Table(["", *names], [*shown, cells.Banner("heading"), *below], centred=True)
-    return EffectsTable(table, _notes(fits, names, short), frame)
-
-
-def _named_fits(results: Any, names: Any) -> tuple[list[Fitted], list[str]]:
     if isinstance(results, Mapping):
-        results, names = results.values(), list(results) if names is None else names
+        if names is None:
+            names = list(results)
+        results = results.values()
+    fits = _read_fits(results)
+    column_names = _column_names(names, len(fits))
+
+    scales = [_rounding_scale(fit, fits) for fit in fits]
+    # If any fit's covariates are too long for the table, the notes name those of every fit.
+    covariates_in_table = all(_has_short_adjustment(fit) for fit in fits)
+    effect_rows = _effect_rows(fits, scales)
+    fact_rows = _fact_rows(fits, scales, covariates_in_table)
+
+    # The frame keeps the effects' names as a program knows them, and the printed table does not.
+    frame_rows = effect_rows + fact_rows
+    frame = pd.DataFrame(
+        [row[1:] for row in frame_rows], index=[row[0] for row in frame_rows], columns=column_names
+    )
+    printed_rows: list[Row] = []
+    for effect, *cells in effect_rows:
+        printed_rows.append([_capitalized(facts.effect_label(effect)), *cells])
+    printed_rows.append(Banner("heading"))
+    printed_rows += fact_rows
+    table = ReportTable(["", *column_names], printed_rows, centred=True)
+    return EffectsTable(table, _notes(fits, column_names, covariates_in_table), frame)
+
+
+def _read_fits(results: Any) -> list[ResultState]:
+    """Return the state of one result, or of each of several. Refuse anything else."""
     listed = list(results) if pd.api.types.is_list_like(results) else [results]
-    fits: list[Any] = [getattr(each, "fitted", None) for each in listed]
-    if not fits or not all(isinstance(fit, Fitted) for fit in fits):
+    fits = result_states(listed)
+    if not fits:
         raise DesignError(
             "effects_table takes a list of what TwoSidedOLS.fit() returns, as in "
             "effects_table([plain.fit('guarded'), adjusted.fit('guarded')])."
         )
+    return fits
+
+
+def _column_names(names: Any, fit_count: int) -> list[str]:
+    """Return the user's names for the columns as text, or else "(1)", "(2)" and so on."""
     if names is None:
-        return fits, [f"({k})" for k in range(1, len(fits) + 1)]
-    names = [str(name) for name in names] if pd.api.types.is_list_like(names) else None
-    if names is None or len(names) != len(fits):
-        raise DesignError(
-            f"names must be a list of {counted(len(fits), 'name')}, one for each fit."
-        )
-    return fits, names
+        return [f"({number})" for number in range(1, fit_count + 1)]
+    if pd.api.types.is_list_like(names):
+        column_names = [str(name) for name in names]
+        if len(column_names) == fit_count:
+            return column_names
+    raise DesignError(f"names must be a list of {counted(fit_count, 'name')}, one for each fit.")
 
 
-def _scale(fit: Fitted, fits: Sequence[Fitted]) -> float:
-    """Fits of one outcome are rounded alike."""
-    alike = [
-        each.inference.effects for each in fits if each.analysis.outcome == fit.analysis.outcome
-    ]
-    estimates, errors = np.hstack([[each.estimate, each.std_error] for each in alike])
-    return cells.smallest_scale(estimates, errors)
+def _rounding_scale(fit: ResultState, fits: Sequence[ResultState]) -> float:
+    """Return the scale to which a fit is rounded. All the fits of one outcome share it."""
+    alike = [other.inference.effects for other in fits if other.model.outcome == fit.model.outcome]
+    estimates = np.concatenate([effects.estimate for effects in alike])
+    errors = np.concatenate([effects.std_error for effects in alike])
+    return formatting.smallest_scale(estimates, errors)
 
 
-def _estimates(fit: Fitted, scale: float) -> dict[str, tuple[str, str]]:
-    found, written = fit.inference.effects, {}
-    for k, name in enumerate(fit.inference.regression.design.effect_names):
-        error = cells.number(found.std_error[k], scale)
-        written[name] = cells.number(found.estimate[k], scale), f"({error})" if error else ""
-    return written
+def _has_short_adjustment(fit: ResultState) -> bool:
+    """Return whether a fit's adjustment is short enough for the table with its covariates."""
+    brief = facts.adjustment(fit.model, with_covariates=False)
+    full = facts.adjustment(fit.model)
+    return len(full) <= max(len(brief), _LONGEST_ADJUSTMENT)
 
 
-def _described(fit: Fitted, scale: float, short: bool) -> dict[str, str]:
-    regression = fit.inference.regression
-    return {
-        "Outcome": fit.analysis.outcome,
-        "Control mean": cells.number(regression.solution.cell_means[-1, -1], scale),
-        "Adjustment": facts.adjustment(fit.analysis, names=short),
-        "Variance": facts.variance(fit.inference),
-        "Buyers": f"{len(regression.design.buyers):,}",
-        "Sellers": f"{len(regression.design.sellers):,}",
-        "Pairs": f"{regression.nobs:,.0f}",
-        **{name: f"{count:,}" for name, (count, _) in facts.groups(regression).items()},
-    }
+def _effect_rows(fits: Sequence[ResultState], scales: Sequence[float]) -> list[list[str]]:
+    """Return two rows for each effect: its name and estimates, then no name and its errors."""
+    estimate_columns = []
+    error_columns = []
+    for fit, scale in zip(fits, scales, strict=True):
+        effects = fit.inference.effects
+        estimates = {}
+        errors = {}
+        for k, effect in enumerate(fit.design.effect_names):
+            estimates[effect] = formatting.number(effects.estimate[k], scale)
+            error = formatting.number(effects.std_error[k], scale)
+            errors[effect] = f"({error})" if error else ""
+        estimate_columns.append(estimates)
+        error_columns.append(errors)
+
+    errors_by_effect = _by_row(error_columns)
+    rows = []
+    for effect, cells in _by_row(estimate_columns).items():
+        rows.append([effect, *cells])
+        rows.append(["", *errors_by_effect[effect]])
+    return rows
 
 
-def _notes(fits: Sequence[Fitted], names: Sequence[str], short: bool) -> list[str]:
-    """Say each thing once, naming its columns unless it concerns them all."""
-    columns: dict[str, list[str]] = {}
-    for fit, name in zip(fits, names, strict=True):
-        own = [*(f"Warning: {warning}" for warning in fit.warnings()), *fit.analysis.notes]
-        brief, full = (facts.adjustment(fit.analysis, names) for names in (False, True))
-        if not short and full != brief:
-            own.append(f"Adjustment: {full}.")
-        if not fit.inference.regression.layout.saturated:
-            own.append(facts.restriction(fit.inference))
-        for note in dict.fromkeys(own):
-            columns.setdefault(note, []).append(name)
-    notes = [
-        note if len(of) == len(fits) else f"{'; '.join(of)}. {note}" for note, of in columns.items()
-    ]
-    return ["Standard errors are in parentheses.", *notes]
+def _fact_rows(
+    fits: Sequence[ResultState], scales: Sequence[float], covariates_in_table: bool
+) -> list[list[str]]:
+    """Return the rows under the effects, which say what was fitted and how."""
+    columns = []
+    for fit, scale in zip(fits, scales, strict=True):
+        control_mean = fit.regression.solution.cell_means[-1, -1]
+        column = {
+            "Outcome": fit.model.outcome,
+            "Control mean": formatting.number(control_mean, scale),
+            "Adjustment": facts.adjustment(fit.model, with_covariates=covariates_in_table),
+            "Variance": facts.variance(fit.inference),
+            "Buyers": f"{len(fit.design.buyers):,}",
+            "Sellers": f"{len(fit.design.sellers):,}",
+            "Pairs": f"{fit.regression.nobs:,.0f}",
+        }
+        for groups in facts.group_counts(fit.design):
+            column[groups.name] = f"{groups.number:,}"
+        columns.append(column)
+    return [[name, *cells] for name, cells in _by_row(columns).items()]
 
 
-def _is_short(fit: Fitted) -> bool:
-    """Whether the covariates' names fit in the table. If any fit's do not, notes give them all."""
-    brief, full = (facts.adjustment(fit.analysis, names) for names in (False, True))
-    return len(full) <= max(len(brief), _LONGEST_CELL)
+def _by_row(columns: Sequence[Mapping[str, str]]) -> dict[str, list[str]]:
+    """Turn columns, each keyed by its rows' names, into rows. Gaps are left blank."""
+    rows: dict[str, list[str]] = {}
+    for k, column in enumerate(columns):
+        for name, cell in column.items():
+            row = rows.setdefault(name, [""] * len(columns))
+            row[k] = cell
+    return rows
+
+
+def _notes(
+    fits: Sequence[ResultState], column_names: Sequence[str], covariates_in_table: bool
+) -> list[str]:
+    """Return each note once, after the names of its columns unless it concerns them all."""
+    columns_by_note: dict[str, list[str]] = {}
+    for fit, column_name in zip(fits, column_names, strict=True):
+        for note in _notes_of_fit(fit, covariates_in_table):
+            columns_by_note.setdefault(note, []).append(column_name)
+
+    notes = ["Standard errors are in parentheses."]
+    for note, columns in columns_by_note.items():
+        if len(columns) == len(fits):
+            notes.append(note)
+        else:
+            notes.append(f"{'; '.join(columns)}. {note}")
+    return notes
+
+
+def _notes_of_fit(fit: ResultState, covariates_in_table: bool) -> list[str]:
+    """Return one fit's warnings and notes, without repeats."""
+    notes = [f"Warning: {warning}" for warning in fit.warnings()]
+    notes += fit.model.notes
+    if not covariates_in_table:
+        full = facts.adjustment(fit.model)
+        if full != facts.adjustment(fit.model, with_covariates=False):
+            notes.append(f"Adjustment: {full}.")
+    if not fit.regression.layout.saturated:
+        notes.append(facts.restriction_note(fit.inference))
+    return list(dict.fromkeys(notes))
 
 
 def _capitalized(words: str) -> str:
+    """Capitalize the first letter. `str.capitalize` would also lower the case of an arm's label."""
     return words[:1].upper() + words[1:]

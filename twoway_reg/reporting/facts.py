@@ -1,107 +1,137 @@
-"""How every report describes a fit: its design, its adjustment and its variance."""
+"""The words in which every report describes a fit: its design, its adjustment and its variance.
+
+A *fact* is a name and a value, such as ``["Pairs", "720"]``. A *note* is a sentence or two that
+goes under the tables.
+"""
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..design.cells import EFFECTS
+from ..design.cells import EFFECTS, Design
 from ..design.sides import Side
 from ..errors import counted
 from ..inference.estimates import Inference
-from ..pipeline.analysis import Analysis
+from ..pipeline.states import ModelState
 from ..regression.solved import Regression
-from .cells import listing
+from .formatting import listing
 
-_DESIGNS = "Strata, clusters and blocks are an extension by twoway_reg."
-_WEIGHTS = (
+_DESIGNS_NOTE = "Strata, clusters and blocks are an extension by twoway_reg."
+_WEIGHTS_NOTE = (
     "Pairs are weighted so that every stratum or block counts by its size in every cell, whatever "
     "share of it was treated."
 )
-_HISTORY = (
+_HISTORY_NOTE = (
     "history= adjusts for last period's outcome (CUPED) through its buyer, seller and pair parts, "
     "with one slope each. It is an extension by twoway_reg."
 )
 
 
+class GroupCount(NamedTuple):
+    """How many blocks, strata or clusters there are, and the user's columns that define them."""
+
+    name: str
+    number: int
+    columns: tuple[str, ...]
+
+
 def design_facts(regression: Regression) -> list[list[str]]:
-    """The units, their pairs and how they were randomized."""
+    """Return the facts of the design: the units in each arm, the pairs, and any groups of units."""
     design = regression.design
-    facts = [[f"{side.name.capitalize()}s", _arms(side)] for side in design.sides]
+    facts = [[f"{side.name.capitalize()}s", _arm_sizes(side)] for side in design.sides]
     within = "" if design.buyers.blocks is None else ", within blocks"
     facts.append(["Pairs", f"{regression.nobs:,.0f}{within}"])
-    for name, (count, columns) in groups(regression).items():
-        facts.append([name, f"{count:,}, by {', '.join(columns)}"])
+    for groups in group_counts(design):
+        facts.append([groups.name, f"{groups.number:,}, by {', '.join(groups.columns)}"])
     return facts
 
 
-def groups(regression: Regression) -> dict[str, tuple[int, tuple[str, ...]]]:
-    """The number and the columns of any blocks, and of each side's strata and clusters."""
-    design, found = regression.design, {}
-    if design.buyers.blocks is not None:
-        found["Blocks"] = len(design.buyers.block_sizes), design.buyers.blocks.columns
+def group_counts(design: Design) -> list[GroupCount]:
+    """Count any blocks, and each side's strata and clusters. A plain design gives an empty list."""
+    counts = []
+    blocks = design.buyers.blocks
+    if blocks is not None:
+        counts.append(GroupCount("Blocks", len(design.buyers.block_sizes), blocks.columns))
     for side in design.sides:
-        name, counts = side.name.capitalize(), side.scheme.counts
+        name = side.name.capitalize()
         if side.strata is not None:
-            found[f"{name} strata"] = len(counts), side.strata.columns
+            strata = len(side.scheme.counts)
+            counts.append(GroupCount(f"{name} strata", strata, side.strata.columns))
         if side.clusters is not None:
-            found[f"{name} clusters"] = int(counts.sum()), side.clusters.columns
-    return found
+            clusters = int(side.scheme.counts.sum())
+            counts.append(GroupCount(f"{name} clusters", clusters, side.clusters.columns))
+    return counts
 
 
-def extension_notes(analysis: Analysis) -> list[str]:
-    """Explain the parts of a design or an adjustment that are not in the paper."""
+def extension_notes(model: ModelState) -> list[str]:
+    """Return a note on each part of the design or the adjustment that is not in the paper."""
     notes = []
-    if groups(analysis.regression):
-        notes.append(f"{_DESIGNS} {_WEIGHTS}" if analysis.regression.design.weighted else _DESIGNS)
-    if analysis.history_columns:
-        notes.append(_HISTORY)
+    if group_counts(model.design):
+        notes.append(f"{_DESIGNS_NOTE} {_WEIGHTS_NOTE}" if model.design.weighted else _DESIGNS_NOTE)
+    if model.history_columns:
+        notes.append(_HISTORY_NOTE)
     return notes
 
 
-def adjustment(analysis: Analysis, names: bool = True) -> str:
-    """Name the regression's adjustment, and with `names` its covariates."""
-    fit, kinds = analysis.regression.solution, dict[str, list[str]]()
-    history = analysis.history_columns
-    for k in range(1, fit.width):
-        if k not in history:
-            kinds.setdefault(_kind(analysis.regression, k), []).append(fit.columns[k].name)
-    parts = [f"{kind} in {listing(of)}" if names else kind for kind, of in kinds.items()]
-    if parts and analysis.decompose:
+def adjustment(model: ModelState, with_covariates: bool = True) -> str:
+    """Describe the adjustment, as in "Lin in x; Fisher in age", or just "Lin; Fisher"."""
+    regression = model.regression
+    history_columns = model.history_columns
+    covariates_by_kind: dict[str, list[str]] = {}
+    for column in range(1, regression.solution.width):
+        if column not in history_columns:
+            kind = _slope_kind(regression, column)
+            covariates_by_kind.setdefault(kind, []).append(regression.solution.columns[column].name)
+
+    parts = []
+    for kind, covariates in covariates_by_kind.items():
+        parts.append(f"{kind} in {listing(covariates)}" if with_covariates else kind)
+    if parts and model.decompose:
         parts[-1] += ", ANOVA-decomposed"
-    if history:
-        parts.append("last period's outcome (CUPED)" if names else "CUPED")
-    text = "; ".join(parts) or "none"
-    return text if fit.layout.saturated else f"{text} (restricted regression)"
+    if history_columns:
+        parts.append("last period's outcome (CUPED)" if with_covariates else "CUPED")
+
+    text = "; ".join(parts) if parts else "none"
+    return text if regression.layout.saturated else f"{text} (restricted regression)"
 
 
 def varying_slopes(regression: Regression) -> list[str]:
-    """The covariate columns whose slope is not the same in every cell."""
-    columns = range(1, regression.solution.width)
-    return [
-        regression.solution.columns[k].name for k in columns if _kind(regression, k) != "Fisher"
-    ]
+    """Name the covariate columns whose slope is not the same in every cell."""
+    solution = regression.solution
+    names = []
+    for column in range(1, solution.width):
+        if _slope_kind(regression, column) != "Fisher":
+            names.append(solution.columns[column].name)
+    return names
 
 
 def variance(inference: Inference) -> str:
-    """The estimator's name, with the keywords that the user changed."""
+    """Name the estimator, with any of its keywords that differ from their defaults."""
     estimator = inference.estimator
     changed = [f"{name}={value}" for name, value in estimator.changed_keywords().items()]
     return ", ".join([estimator.name, *changed])
 
 
-def restriction(inference: Inference) -> str:
-    """What a restricted formula assumes."""
-    design, width = inference.regression.design, inference.regression.layout.widths[0]
-    is_fixed = ~inference.effect_rows.any(axis=1)
-    fixed = [design.effect_names[k] for k in np.flatnonzero(is_fixed)]
-    named = np.linalg.matrix_rank(design.effect_weights[is_fixed]) if fixed else 0
+def restriction_note(inference: Inference) -> str:
+    """Say what is assumed by a formula that has fewer treatment coefficients than cells."""
+    design = inference.regression.design
+    cell_count = len(design.cells)
+    coefficient_count = int(inference.regression.layout.widths[0])
+    is_zero = ~inference.effect_rows.any(axis=1)
+    zero_effects = [design.effect_names[k] for k in np.flatnonzero(is_zero)]
+
+    # The formula puts (cells - coefficients) restrictions on the cell means. Some say that an
+    # effect is zero, and can be named. Any others can only be described in general.
+    named_count = np.linalg.matrix_rank(design.effect_weights[is_zero]) if zero_effects else 0
     assumptions = []
-    if width + named < len(design.cells):
-        coefficients = counted(int(width), "treatment coefficient")
-        assumptions.append(f"its {coefficients} fit all {len(design.cells)} cell means")
-    if fixed:
+    if named_count < cell_count - coefficient_count:
+        coefficients = counted(coefficient_count, "treatment coefficient")
+        assumptions.append(f"its {coefficients} fit all {cell_count} cell means")
+    if zero_effects:
         assumptions.append(
-            f"these effects are zero, so they have no standard error: {listing(fixed)}"
+            f"these effects are zero, so they have no standard error: {listing(zero_effects)}"
         )
     return (
         f"The restricted formula assumes that {', and that '.join(assumptions)}. If that is false, "
@@ -109,19 +139,26 @@ def restriction(inference: Inference) -> str:
     )
 
 
-def spoken(effect: str) -> str:
-    """An effect's name for a reader. Any arms' labels after it stay as they are."""
+def effect_label(effect: str) -> str:
+    """Write an effect's name for a reader: "buyer_spillover[2,1]" as "buyer spillover [2,1]"."""
     kind, bracket, arms = effect.partition("[")
-    return f"{kind.replace('_', ' ')} {bracket}{arms}".rstrip() if kind in EFFECTS else effect
+    if kind not in EFFECTS:
+        return effect
+    return f"{kind.replace('_', ' ')} {bracket}{arms}".rstrip()
 
 
-def _arms(side: Side) -> str:
-    arms = ", ".join(f"{n:,} with {side.arm_name(arm)}" for arm, n in enumerate(side.sizes))
-    return f"{len(side):,}: {arms} (control)"
+def _arm_sizes(side: Side) -> str:
+    """Count a side's units, as in "30: 12 with wb=1, 18 with wb=0 (control)"."""
+    arms = [f"{size:,} with {side.arm_name(arm)}" for arm, size in enumerate(side.sizes)]
+    return f"{len(side):,}: {', '.join(arms)} (control)"
 
 
-def _kind(regression: Regression, column: int) -> str:
-    coding = regression.layout.coding[:, regression.layout.covariate == column]
-    if np.ptp(coding, axis=0).max() == 0:
+def _slope_kind(regression: Regression, column: int) -> str:
+    """Say whether a covariate column has one slope (Fisher), one for each cell (Lin), or some."""
+    layout = regression.layout
+    coding = layout.coding[:, layout.covariate == column]
+    cell_count, slope_count = coding.shape
+    same_in_every_cell = np.ptp(coding, axis=0).max() == 0
+    if same_in_every_cell:
         return "Fisher"
-    return "Lin" if coding.shape[1] == len(coding) else "partly interacted"
+    return "Lin" if slope_count == cell_count else "partly interacted"

@@ -1,106 +1,154 @@
-"""Plots of fitted results."""
+"""Plots of estimates with their intervals.
+
+A *series* is the points that share a colour and an entry in the legend, such as one fit's effects.
+A *forest plot* has a horizontal line for each thing estimated, with a point from every series.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..errors import DesignError
-from . import canvas, cells, facts
+from ..inference.effects import Scale
+from ..linalg import Array
+from ..pipeline.states import ResultState, result_states
+from . import canvas, facts, formatting
 
-#: In inches: what a forest plot needs for each interval, and for its axis.
-_INTERVAL, _AXIS = 0.15, 0.8
+#: The height in inches that a forest plot needs for each interval, and for its axis.
+_INTERVAL_HEIGHT = 0.15
+_AXIS_HEIGHT = 0.8
+
+
+class LabelledEstimates(NamedTuple):
+    """One series: its label, and a table with the columns ``estimate`` and ``conf_high``."""
+
+    label: str
+    table: pd.DataFrame
 
 
 def plot_effects(
-    fits: Sequence[Any], labels: Sequence[str] | None, alpha: float, relative: bool, ax: Any
+    results: Sequence[Any], labels: Sequence[str] | None, alpha: float, relative: bool, ax: Any
 ) -> Any:
-    """Each effect on its own line, with a point and an interval for each fit."""
-    if not all(hasattr(fit, "fitted") for fit in fits):
+    """Draw each effect on its own line, with a point and an interval for each of the results."""
+    fits = result_states(results)
+    if fits is None:
         raise DesignError("plot_effects takes other fitted results. Pass ax= and alpha= by name.")
     if labels is None:
-        labels = [_label(fit) for fit in fits]
+        labels = [_default_label(fit) for fit in fits]
     if isinstance(labels, str) or len(labels) != len(fits):
         raise DesignError(f"labels needs a name for each of the {len(fits)} fits, this one first.")
-    names, *others = (fit.fitted.analysis.regression.design.effect_names for fit in fits)
-    if any(own != names for own in others):
+    effect_names = fits[0].design.effect_names
+    if any(fit.design.effect_names != effect_names for fit in fits):
         raise DesignError("The fits have different arms, so their effects cannot share a plot.")
-    series = [
-        (label, fit.effects(alpha, relative)) for label, fit in zip(labels, fits, strict=True)
-    ]
-    outcomes = ", ".join(dict.fromkeys(fit.model.endog_names for fit in fits))
-    scale = ", relative to the control mean" if relative else ""
-    axis = f"Effect on {outcomes}{scale} ({cells.level(alpha)})"
-    ax = forest([facts.spoken(name) for name in names], series, axis, relative, ax)
+
+    series = []
+    for label, fit in zip(labels, fits, strict=True):
+        effects = fit.effects(Scale(relative), None, alpha).shown()
+        series.append(LabelledEstimates(label, effects))
+    outcomes = dict.fromkeys(fit.model.outcome for fit in fits)
+    quantity = f"Effect on {', '.join(outcomes)}"
+    if relative:
+        quantity += ", relative to the control mean"
+    axis_label = f"{quantity} ({formatting.interval_name(alpha)})"
+
+    line_labels = [facts.effect_label(name) for name in effect_names]
+    ax = forest(line_labels, series, axis_label, relative, ax)
     ax.set_ylabel("Effect")
     return ax
 
 
 def forest(
-    rows: Sequence[str],
-    series: Sequence[tuple[str, pd.DataFrame]],
-    axis: str,
-    relative: bool,
+    line_labels: Sequence[str],
+    series: Sequence[LabelledEstimates],
+    axis_label: str,
+    as_percent: bool,
     ax: Any,
 ) -> Any:
-    """A line for each row, with a point and an interval from each labelled table."""
-    height = _AXIS + _INTERVAL * len(rows) * (len(series) + 1)
+    """Draw a forest plot, and return its axes. Each series' table has a row for each line."""
+    line_count = len(line_labels)
+    height = _AXIS_HEIGHT + _INTERVAL_HEIGHT * line_count * (len(series) + 1)
     ax = canvas.axes(ax, max(height, canvas.HEIGHT))
     ax.axvline(0, color="0.4", linewidth=0.8)
-    if len(series) > 1:
-        for k in range(0, len(rows), 2):
-            ax.axhspan(k - 0.5, k + 0.5, color="0.95", linewidth=0, zorder=0)
+    if len(series) > 1:  # Shade every other line, to show which points belong together.
+        for line in range(0, line_count, 2):
+            ax.axhspan(line - 0.5, line + 0.5, color="0.95", linewidth=0, zorder=0)
+
     handles = []
     for k, (label, table) in enumerate(series):
-        at = np.arange(len(rows)) + _offset(k, len(series))
-        style = _style(k) | {"label": canvas.text(label)}
-        handles.append(ax.errorbar(table["estimate"], at, xerr=_half_lengths(table), **style))
-    ax.set_yticks(range(len(rows)), [canvas.text(row, 26) for row in rows])
-    ax.set_ylim(len(rows) - 0.5, -0.5)
-    ax.set_xlabel(canvas.text(axis))
-    if relative:
-        ax.xaxis.set_major_formatter(lambda value, _: f"{round(100 * value, 10):.4g}%")
+        heights = np.arange(line_count) + _offset(k, len(series))
+        style = _style(k, label, linestyle="none")
+        handles.append(ax.errorbar(table["estimate"], heights, xerr=_half_lengths(table), **style))
+
+    ax.set_yticks(range(line_count), [canvas.text(label, 26) for label in line_labels])
+    ax.set_ylim(line_count - 0.5, -0.5)  # The first line is at the top.
+    ax.set_xlabel(canvas.text(axis_label))
+    if as_percent:
+        ax.xaxis.set_major_formatter(_percent_tick)
     if len(series) > 1:
-        canvas.legend(ax, handles, [label for label, _ in series])
+        canvas.legend(ax, handles, [estimates.label for estimates in series])
     return ax
 
 
 def plot_cell_means(means: pd.DataFrame, outcome: str, alpha: float, ax: Any) -> Any:
-    """Buyer arms along the axis, with a line for each seller arm: parallel if no interaction."""
-    buyers, sellers = (means.index.unique(level)[::-1] for level in (0, 1))
-    ax, handles = canvas.axes(ax), []
-    for k, level in enumerate(sellers):
-        table = means.iloc[::-1].iloc[k :: len(sellers)]
-        at = np.arange(len(buyers)) + _offset(k, len(sellers)) / 4
-        style = _style(k) | {"linestyle": ":", "label": canvas.text(level)}
-        handles.append(ax.errorbar(at, table["estimate"], yerr=_half_lengths(table), **style))
-    ax.set_xticks(range(len(buyers)), [canvas.text(level, 20) for level in buyers])
-    ax.set_xlim(-0.4, len(buyers) - 0.6)
-    ax.set_xlabel(canvas.text(f"Buyer's arm ({means.index.names[0]})"))
-    ax.set_ylabel(canvas.text(f"Mean of {outcome} ({cells.level(alpha)})", 42))
-    canvas.legend(ax, handles, sellers, f"Seller's arm ({means.index.names[1]})")
+    """Draw the cell means against the buyers' arms, with a line for each of the sellers' arms.
+
+    The lines are parallel if there is no interaction.
+    """
+    control_first = means.iloc[::-1]
+    buyer_arms = control_first.index.unique(0)
+    seller_arms = control_first.index.unique(1)
+    buyer_column, seller_column = means.index.names
+
+    ax = canvas.axes(ax)
+    handles = []
+    for k, seller_arm in enumerate(seller_arms):
+        table = control_first.iloc[k :: len(seller_arms)]
+        places = np.arange(len(buyer_arms)) + _offset(k, len(seller_arms)) / 4
+        style = _style(k, seller_arm, linestyle=":")
+        handles.append(ax.errorbar(places, table["estimate"], yerr=_half_lengths(table), **style))
+
+    ax.set_xticks(range(len(buyer_arms)), [canvas.text(arm, 20) for arm in buyer_arms])
+    ax.set_xlim(-0.4, len(buyer_arms) - 0.6)
+    ax.set_xlabel(canvas.text(f"Buyer's arm ({buyer_column})"))
+    ax.set_ylabel(canvas.text(f"Mean of {outcome} ({formatting.interval_name(alpha)})", 42))
+    canvas.legend(ax, handles, seller_arms, f"Seller's arm ({seller_column})")
     return ax
 
 
-def _label(fit: Any) -> str:
-    kind = facts.adjustment(fit.fitted.analysis, names=False)
-    return f"{kind.replace('none', 'unadjusted')}, {fit.cov_type}"
+def _default_label(fit: ResultState) -> str:
+    """Label a fit by its adjustment and its estimator, as in "Lin, guarded"."""
+    adjustment = facts.adjustment(fit.model, with_covariates=False)
+    return f"{adjustment.replace('none', 'unadjusted')}, {fit.inference.estimator.name}"
 
 
-def _offset(k: int, count: int) -> float:
-    return (k - (count - 1) / 2) * min(0.2, 0.8 / count)
+def _offset(k: int, series_count: int) -> float:
+    """Return how far series k is moved from its tick, so that intervals do not overlap."""
+    step = min(0.2, 0.8 / series_count)
+    middle = (series_count - 1) / 2
+    return (k - middle) * step
 
 
-def _half_lengths(table: pd.DataFrame) -> Any:
+def _half_lengths(table: pd.DataFrame) -> Array:
+    """Return half the length of each interval, or 0 where there is no interval."""
     return (table["conf_high"] - table["estimate"]).fillna(0).to_numpy()
 
 
-def _style(k: int) -> dict[str, Any]:
-    colour, marker = (
-        canvas.COLOURS[k % len(canvas.COLOURS)],
-        canvas.MARKERS[k % len(canvas.MARKERS)],
-    )
-    return {"color": colour, "marker": marker, "markersize": 5, "linestyle": "none", "capsize": 2}
+def _style(k: int, label: Any, linestyle: str) -> dict[str, Any]:
+    """Return the keywords of ``errorbar`` that give series k its own look."""
+    return {
+        "color": canvas.COLOURS[k % len(canvas.COLOURS)],
+        "marker": canvas.MARKERS[k % len(canvas.MARKERS)],
+        "markersize": 5,
+        "linestyle": linestyle,
+        "capsize": 2,
+        "label": canvas.text(label),
+    }
+
+
+def _percent_tick(share: float, _position: int) -> str:
+    """Write a tick as a percentage. Rounding first keeps round-off at zero from showing."""
+    return f"{round(100 * share, 10):.4g}%"

@@ -1,7 +1,12 @@
 """The saved form of a model, a result or a scorecard: built-in types, under a format version.
 
+To *pack* an object is to write it as dictionaries, lists, numbers, text and bytes, so that a file
+depends on none of our classes and on no version of NumPy or pandas. A saved model is one
+dictionary, and a saved result is the same with the arguments of ``fit`` under the key "fit". The
+pairs are never saved.
+
 Saved files must open in every later release. To change the form, raise `VERSION`, add a step to
-`opened`, and keep a file of each version among the tests.
+`_upgraded`, and keep a file of each version among the tests.
 """
 
 from __future__ import annotations
@@ -13,104 +18,88 @@ from typing import Any
 
 from ..covariance import make_estimator
 from ..design.cells import Design
-from ..errors import DesignError, plain
+from ..errors import DesignError, NoAnswer, plain
 from ..inference.estimates import Inference
-from ..pipeline.analysis import Analysis, Fitted
-from ..pipeline.metrics import Card
+from ..pipeline.scorecard_state import ScorecardState
+from ..pipeline.states import ModelState, ResultState
+from .designs import pack_design, unpack_design
 from .recipes import pack_recipe, unpack_recipe
 from .regressions import (
-    pack_design,
     pack_regression,
-    pack_splits,
-    unpack_design,
+    pack_subgroup_fits,
     unpack_regression,
-    unpack_splits,
+    unpack_subgroup_fits,
 )
-from .values import State, pack_array, unpack_array
+from .values import Packed, pack_array, unpack_array
 
 VERSION = 2
 
 
-def header(design: Design) -> State:
-    """What every saved state starts with."""
-    return {"format_version": VERSION, "sides": pack_design(design)}
+def pack_model(model: ModelState) -> Packed:
+    """Return the saved form of a model."""
+    return _header(model.design) | _pack_without_design(model)
 
 
-def pack(analysis: Analysis) -> State:
+def unpack_model(packed: Packed) -> ModelState:
+    """Rebuild a model's state from a saved model or result, of any version."""
+    packed = _upgraded(packed)
+    return _unpack_with_design(unpack_design(packed["sides"]), packed)
+
+
+def pack_fit_arguments(inference: Inference) -> Packed:
+    """Return the keywords with which ``fit`` would choose the same estimator and reference."""
+    cov_type, cov_kwds = inference.estimator.arguments()
     return {
-        "formula": analysis.formula,
-        "decompose": analysis.decompose,
-        "notes": list(analysis.notes),
-        "warnings": list(analysis.warnings),
-        "regression": pack_regression(analysis.regression),
-        "subgroups": pack_splits(analysis.splits),
-        **pack_recipe(analysis.recipe),
+        "cov_type": cov_type,
+        "cov_kwds": {keyword: plain(value) for keyword, value in cov_kwds.items()},
+        "use_t": plain(inference.use_t),
     }
 
 
-def pack_fit(inference: Inference) -> State:
-    """The arguments of ``fit``."""
-    cov_type, cov_kwds = inference.estimator.arguments()
-    cov_kwds = {key: plain(value) for key, value in cov_kwds.items()}
-    return {"cov_type": cov_type, "cov_kwds": cov_kwds, "use_t": plain(inference.use_t)}
-
-
-def opened(state: State) -> tuple[State, Design]:
-    """A state of any version in the current form, and its design."""
-    if state["format_version"] > VERSION:
-        raise DesignError(
-            f"This result was saved in format version {state['format_version']}, by a newer "
-            f"twoway_reg. This one reads versions up to {VERSION}. Upgrade twoway_reg."
-        )
-    if state["format_version"] == 1:
-        state = _from_version_1(state)
-    return state, unpack_design(state["sides"])
-
-
-def unpack(design: Design, state: State) -> Analysis:
-    return Analysis(
-        state["formula"],
-        state["decompose"],
-        unpack_regression(design, state["regression"]),
-        unpack_recipe(state),
-        tuple(state["notes"]),
-        tuple(state["warnings"]),
-        unpack_splits(design, state["subgroups"]),
-    )
-
-
-def pack_card(card: Card) -> State:
-    return header(card.design) | {
-        "metrics": {
-            name: fitted if isinstance(fitted, str) else pack(fitted.analysis)
-            for name, fitted in card.metrics.items()
-        },
-        "fit": pack_fit(card.example.inference),
+def pack_scorecard(card: ScorecardState) -> Packed:
+    """Return the saved form of a scorecard. A metric with no answer is saved as its reason."""
+    metrics: dict[str, Packed | str] = {}
+    for name, fit in card.metrics.items():
+        if isinstance(fit, NoAnswer):
+            metrics[name] = fit.reason
+        else:
+            metrics[name] = _pack_without_design(fit.model)
+    return _header(card.design) | {
+        "metrics": metrics,
+        "fit": pack_fit_arguments(card.first_fit.inference),
         "correction": card.correction,
         "notes": list(card.notes),
         "warnings": list(card.warnings),
     }
 
 
-def unpack_card(state: State) -> Card:
-    state, design = opened(state)
-    estimator = make_estimator(state["fit"]["cov_type"], state["fit"]["cov_kwds"])
+def unpack_scorecard(packed: Packed) -> ScorecardState:
+    """Rebuild a scorecard's state from its saved form, of any version."""
+    packed = _upgraded(packed)
+    design = unpack_design(packed["sides"])
+    estimator = make_estimator(packed["fit"]["cov_type"], packed["fit"]["cov_kwds"])
+    metrics: dict[str, ResultState | NoAnswer] = {}
+    for name, packed_metric in packed["metrics"].items():
+        if isinstance(packed_metric, str):
+            metrics[name] = NoAnswer(packed_metric)
+        else:
+            model = _unpack_with_design(design, packed_metric)
+            metrics[name] = ResultState(model, Inference(model.regression, estimator))
+    return ScorecardState(
+        metrics=metrics,
+        correction=packed["correction"],
+        notes=tuple(packed["notes"]),
+        warnings=tuple(packed["warnings"]),
+    )
 
-    def fitted(packed: State) -> Fitted:
-        analysis = unpack(design, packed)
-        return Fitted(analysis, Inference(analysis.regression, estimator))
 
-    metrics = {
-        name: packed if isinstance(packed, str) else fitted(packed)
-        for name, packed in state["metrics"].items()
-    }
-    return Card(metrics, state["correction"], tuple(state["notes"]), tuple(state["warnings"]))
+def save(result: Any, cov_type: str, file: Any) -> None:
+    """Pickle a result or a scorecard to a path or a binary file, or else write nothing.
 
-
-def save(what: Any, cov_type: str, file: Any) -> None:
-    """Pickle to a path or a binary file. Nothing is written unless all of it can be."""
+    A user's own estimator is the only part that may fail to pickle, so the error names `cov_type`.
+    """
     try:
-        saved = pickle.dumps(what, protocol=4)
+        saved = pickle.dumps(result, protocol=4)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise DesignError(
             f"The estimator {cov_type} cannot be saved: {error}. Define its class at the top level "
@@ -122,17 +111,78 @@ def save(what: Any, cov_type: str, file: Any) -> None:
         file.write(saved)
 
 
-def _from_version_1(state: State) -> State:
-    """Version 1 had one plain design, with the outcome last, and called the scores residuals."""
-    products, by_buyer, by_seller = map(unpack_array, state["residuals"])
+def load(file: Any) -> Any:
+    """Unpickle whatever a path or a binary file holds."""
+    saved = Path(file).read_bytes() if isinstance(file, str | os.PathLike) else file.read()
+    return pickle.loads(saved)
+
+
+def _header(design: Design) -> Packed:
+    """Return what every saved form starts with. A scorecard's metrics share this one design."""
+    return {"format_version": VERSION, "sides": pack_design(design)}
+
+
+def _pack_without_design(model: ModelState) -> Packed:
+    return {
+        "formula": model.formula,
+        "decompose": model.decompose,
+        "notes": list(model.notes),
+        "warnings": list(model.warnings),
+        "regression": pack_regression(model.regression),
+        "subgroups": pack_subgroup_fits(model.subgroup_fits),
+        **pack_recipe(model.recipe),
+    }
+
+
+def _unpack_with_design(design: Design, packed: Packed) -> ModelState:
+    return ModelState(
+        formula=packed["formula"],
+        decompose=packed["decompose"],
+        regression=unpack_regression(design, packed["regression"]),
+        recipe=unpack_recipe(packed),
+        notes=tuple(packed["notes"]),
+        warnings=tuple(packed["warnings"]),
+        subgroup_fits=unpack_subgroup_fits(design, packed["subgroups"]),
+    )
+
+
+def _upgraded(packed: Packed) -> Packed:
+    """Bring a saved form of any earlier version up to the current one. Refuse a later one."""
+    version = packed["format_version"]
+    if version > VERSION:
+        raise DesignError(
+            f"This result was saved in format version {version}, by a newer "
+            f"twoway_reg. This one reads versions up to {VERSION}. Upgrade twoway_reg."
+        )
+    if version == 1:
+        packed = _from_version_1(packed)
+    return packed
+
+
+def _from_version_1(packed: Packed) -> Packed:
+    """Convert a model of version 1 to version 2.
+
+    Version 1 had no strata, clusters, blocks, subgroups or ratios, and its outcome was the last
+    column. Under "residuals" it kept the scores: the sums of the residual times each covariate
+    column. Column 0 is the constant, so the sums of the residual itself are their first entries.
+    """
+    products, by_buyer, by_seller = map(unpack_array, packed["residuals"])
+    residuals = [products[:, :, :1, :1], by_buyer[:1], by_seller[:1]]
+
+    # With no weights, the constant's sum of squares in a cell is the cell's number of pairs.
+    packed_products, *_ = packed["moments"]
+    counts = unpack_array(packed_products)[:, :, 0, 0].round()
+
     regression = {
-        **{key: state[key] for key in ("regressors", "columns", "moments")},
-        "outcome": len(state["columns"]) - 1,
+        "regressors": packed["regressors"],
+        "columns": packed["columns"],
+        "moments": packed["moments"],
+        "outcome": len(packed["columns"]) - 1,
         "ratio": None,
-        "counts": pack_array(unpack_array(state["moments"][0])[:, :, 0, 0].round()),
-        "residuals": [*map(pack_array, (products[:, :, :1, :1], by_buyer[:1], by_seller[:1]))],
-        "scores": state["residuals"],
+        "counts": pack_array(counts),
+        "residuals": [pack_array(sums) for sums in residuals],
+        "scores": packed["residuals"],
         "warnings": [],
     }
-    sides = [side | {"groupings": {}} for side in state["sides"]]
-    return state | {"sides": sides, "regression": regression, "subgroups": {}}
+    sides = [side | {"groupings": {}} for side in packed["sides"]]
+    return packed | {"sides": sides, "regression": regression, "subgroups": {}}

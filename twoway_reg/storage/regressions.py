@@ -1,4 +1,7 @@
-"""The saved form of a design, and of the regressions that are fitted on it."""
+"""The saved form of a regression, and of the regressions within subgroups.
+
+The sums are saved and the coefficients are not: a loaded regression solves for them again.
+"""
 
 from __future__ import annotations
 
@@ -9,150 +12,144 @@ from typing import Any
 import numpy as np
 
 from ..design.cells import Design, Subgroups
-from ..design.sides import Grouping, Side
 from ..errors import NoAnswer
 from ..inference.subgroups import SubgroupFit, SubgroupFits
 from ..pairs.sums import Column, Sums
 from ..regression.regressors import Layout, Regressor
 from ..regression.solution import LeastSquares, RatioOfMeans
 from ..regression.solved import Regression
-from .values import State, pack_array, pack_labels, unpack_array, unpack_index, unpack_labels
+from .designs import pack_grouping, unpack_grouping
+from .values import Packed, pack_array, unpack_array
 
 
-def pack_design(design: Design) -> list[State]:
-    return [
-        {
-            "name": side.name,
-            "id_column": side.id_column,
-            "treatment_column": side.treatment_column,
-            "ids": pack_labels(side.ids.tolist()),
-            "levels": pack_labels(side.levels),
-            "sizes": side.sizes.tolist(),
-            "groupings": {key: _pack_grouping(each) for key, each in side.groupings.items()},
-        }
-        for side in design.sides
-    ]
+def pack_regression(regression: Regression) -> Packed:
+    """Write a regression, without its design.
 
-
-def unpack_design(sides: list[State]) -> Design:
-    buyers, sellers = (
-        Side(
-            side["name"],
-            side["id_column"],
-            side["treatment_column"],
-            unpack_index(side["ids"]),
-            unpack_labels(side["levels"]),
-            np.array(side["sizes"]),
-            **{key: _unpack_grouping(each) for key, each in side["groupings"].items()},
-        )
-        for side in sides
-    )
-    return Design(buyers, sellers)
-
-
-def pack_regression(regression: Regression) -> State:
-    fit, ratio = regression.solution, None
-    if isinstance(fit, RatioOfMeans):
-        ratio = {"denominator": fit.denominator.outcome, "empty": pack_array(fit.empty)}
+    This makes any second pass over the pairs that is still to come, since a loaded result may be
+    asked for an estimator that needs its sums.
+    """
+    solution = regression.solution
+    ratio = None
+    if isinstance(solution, RatioOfMeans):
+        ratio = {"denominator": solution.denominator.outcome, "empty": pack_array(solution.empty)}
+    scores = regression.release_pairs()
     return {
-        "regressors": [
-            [r.name, r.term, r.covariate, r.coding.tolist()] for r in regression.layout.regressors
-        ],
-        "columns": [_pack_column(column) for column in fit.columns],
-        "outcome": fit.outcome,
+        "regressors": [_pack_regressor(regressor) for regressor in regression.layout.regressors],
+        "columns": [_pack_column(column) for column in solution.columns],
+        "outcome": solution.outcome,
         "ratio": ratio,
         "counts": pack_array(regression.counts),
-        "moments": _pack_sums(fit.moments),
+        "moments": _pack_sums(solution.moments),
         "residuals": _pack_sums(regression.residuals),
-        "scores": _pack_sums(regression.release_pairs()),
+        "scores": None if scores is None else _pack_sums(scores),
         "warnings": list(regression.warnings),
     }
 
 
-def unpack_regression(design: Design, state: State) -> Regression:
-    regressors = [
-        Regressor(name, term, k, np.array(coding)) for name, term, k, coding in state["regressors"]
-    ]
-    columns = [_unpack_column(column) for column in state["columns"]]
-    shared = design, Layout(regressors), columns, _unpack_sums(state["moments"])
-    fit = LeastSquares(*shared, state["outcome"])
-    if ratio := state["ratio"]:
-        denominator = LeastSquares(*shared, ratio["denominator"])
-        fit = RatioOfMeans(*shared, state["outcome"], denominator, unpack_array(ratio["empty"]))
-    residuals, scores = (_unpack_sums(state[key]) for key in ("residuals", "scores"))
-    counts, warnings = unpack_array(state["counts"]), tuple(state["warnings"])
-    return Regression(fit, counts, residuals, scores, warnings)
+def unpack_regression(design: Design, packed: Packed) -> Regression:
+    scores = None if packed["scores"] is None else _unpack_sums(packed["scores"])
+    return Regression(
+        _unpack_solution(design, packed),
+        unpack_array(packed["counts"]),
+        _unpack_sums(packed["residuals"]),
+        scores,
+        tuple(packed["warnings"]),
+    )
 
 
-def pack_splits(splits: Mapping[str, SubgroupFits]) -> State:
-    return {
-        column: {
-            "side": split.subgroups.side,
-            "grouping": _pack_grouping(split.subgroups.grouping),
-            "levels": [_pack_level(level) for level in split.levels],
+def pack_subgroup_fits(fits_by_column: Mapping[str, SubgroupFits]) -> Packed:
+    """Write, for each subgroup column, which units are in each level and each level's fit."""
+    packed = {}
+    for column, fits in fits_by_column.items():
+        packed[column] = {
+            "side": fits.subgroups.side,
+            "grouping": pack_grouping(fits.subgroups.grouping),
+            "levels": [_pack_level(level) for level in fits.levels],
         }
-        for column, split in splits.items()
-    }
+    return packed
 
 
-def unpack_splits(design: Design, state: State) -> dict[str, SubgroupFits]:
-    return {
-        column: SubgroupFits(
-            Subgroups(split["side"], _unpack_grouping(split["grouping"])),
-            [_unpack_level(design, level) for level in split["levels"]],
-        )
-        for column, split in state.items()
-    }
+def unpack_subgroup_fits(design: Design, packed: Packed) -> dict[str, SubgroupFits]:
+    fits_by_column = {}
+    for column, packed_fits in packed.items():
+        subgroups = Subgroups(packed_fits["side"], unpack_grouping(packed_fits["grouping"]))
+        levels = [_unpack_level(design, level) for level in packed_fits["levels"]]
+        fits_by_column[column] = SubgroupFits(subgroups, levels)
+    return fits_by_column
 
 
-def _pack_level(level: SubgroupFit | NoAnswer) -> State | str:
+def _unpack_solution(design: Design, packed: Packed) -> LeastSquares:
+    """Rebuild a regression's normal equations. A ratio's two outcomes share the same sums."""
+    layout = Layout([_unpack_regressor(regressor) for regressor in packed["regressors"]])
+    columns = [_unpack_column(column) for column in packed["columns"]]
+    moments = _unpack_sums(packed["moments"])
+    ratio = packed["ratio"]
+    if ratio is None:
+        return LeastSquares(design, layout, columns, moments, packed["outcome"])
+    denominator = LeastSquares(design, layout, columns, moments, ratio["denominator"])
+    empty = unpack_array(ratio["empty"])
+    return RatioOfMeans(design, layout, columns, moments, packed["outcome"], denominator, empty)
+
+
+def _pack_level(level: SubgroupFit | NoAnswer) -> Packed | str:
+    """Write one level's fit. The format has the reason, as text, for a level with no answer."""
     if isinstance(level, NoAnswer):
         return level.reason
-    flags = [pack_array(flags) for flags in level.part.flags]
+    flags = [pack_array(side_flags) for side_flags in level.part.flags]
     return {"flags": flags, "regression": pack_regression(level.regression)}
 
 
-def _unpack_level(design: Design, packed: State | str) -> SubgroupFit | NoAnswer:
+def _unpack_level(design: Design, packed: Packed | str) -> SubgroupFit | NoAnswer:
     if isinstance(packed, str):
         return NoAnswer(packed)
-    part = design.take(*map(unpack_array, packed["flags"]))
+    buyer_flags, seller_flags = packed["flags"]
+    part = design.take(unpack_array(buyer_flags), unpack_array(seller_flags))
     return SubgroupFit(part, unpack_regression(part.design, packed["regression"]))
 
 
-def _pack_grouping(grouping: Grouping) -> list[Any]:
-    labels = pack_labels(grouping.labels.tolist())
-    return [list(grouping.columns), pack_array(grouping.codes), labels]
+def _pack_regressor(regressor: Regressor) -> list[Any]:
+    return [regressor.name, regressor.term, regressor.covariate, regressor.coding.tolist()]
 
 
-def _unpack_grouping(packed: list[Any]) -> Grouping:
-    columns, codes, labels = packed
-    return Grouping(tuple(columns), unpack_array(codes), unpack_index(labels))
+def _unpack_regressor(packed: list[Any]) -> Regressor:
+    name, term, covariate, coding = packed
+    return Regressor(name, term, covariate, np.array(coding))
 
 
-def _pack_sums(sums: Sums | None) -> list[Any] | None:
-    if sums is None:
-        return None
-    return [pack_array(array) for array in (sums.products, *sums.by_unit, sums.interaction)]
+def _pack_sums(sums: Sums) -> list[Any]:
+    arrays = (sums.products, sums.by_buyer, sums.by_seller, sums.interaction)
+    return [pack_array(array) for array in arrays]
 
 
-def _unpack_sums(packed: list[Any] | None) -> Any:
-    return None if packed is None else Sums(*map(unpack_array, packed))
+def _unpack_sums(packed: list[Any]) -> Sums:
+    """Rebuild sums from their arrays. Version 1 wrote only the first three."""
+    arrays = [unpack_array(array) for array in packed]
+    return Sums(*arrays)
 
 
-def _pack_column(column: Column) -> State:
+def _pack_column(column: Column) -> Packed:
+    unit_parts = None
+    if column.split:
+        unit_parts = [pack_array(column.buyer), pack_array(column.seller)]
     return {
         "name": column.name,
         "variable": column.variable,
         "paired": column.paired,
         "origin": float(column.origin),
         "shift": float(column.shift),
-        "split": [pack_array(column.buyer), pack_array(column.seller)] if column.split else None,
+        "split": unit_parts,
     }
 
 
-def _unpack_column(packed: State) -> Column:
-    column = Column(*(packed[key] for key in ("name", "variable", "paired", "origin", "shift")))
+def _unpack_column(packed: Packed) -> Column:
+    column = Column(
+        name=packed["name"],
+        variable=packed["variable"],
+        paired=packed["paired"],
+        origin=packed["origin"],
+        shift=packed["shift"],
+    )
     if packed["split"] is None:
         return column
-    buyer, seller = map(unpack_array, packed["split"])
-    return replace(column, buyer=buyer, seller=seller, split=True)
+    buyer, seller = packed["split"]
+    return replace(column, buyer=unpack_array(buyer), seller=unpack_array(seller), split=True)

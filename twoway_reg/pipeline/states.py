@@ -1,0 +1,111 @@
+"""What a model and a result keep, behind the public classes. Reports and storage read these.
+
+A `ModelState` does not depend on the variance estimator, so all the results of one model share it.
+A `ResultState` adds the estimator. Neither holds the user's tables.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..design.cells import Design
+from ..formula.recipe import Recipe
+from ..inference import subgroups
+from ..inference.doubts import WarnedTable, doubt_messages
+from ..inference.effects import Scale, cell_means
+from ..inference.estimates import Inference
+from ..regression.solved import Regression
+
+
+@dataclass(frozen=True, eq=False)
+class ModelState:
+    """All that a model keeps and saves: a solved regression, and what is needed to describe it."""
+
+    formula: str
+    decompose: bool
+    regression: Regression
+    #: How to make the covariate columns again, for predictions on new rows.
+    recipe: Recipe
+    #: Remarks on how the data were read, for the summary.
+    notes: tuple[str, ...]
+    #: Doubts about the data. Those about the regression are in ``regression.warnings``.
+    warnings: tuple[str, ...]
+    #: For each column named in ``subgroups=``, the regressions within its levels.
+    subgroup_fits: Mapping[str, subgroups.SubgroupFits]
+
+    @property
+    def design(self) -> Design:
+        return self.regression.design
+
+    @property
+    def outcome(self) -> str:
+        """The outcome's name."""
+        return self.regression.solution.name
+
+    @property
+    def history_columns(self) -> set[int]:
+        """The places of the covariate columns that ``history=`` added.
+
+        Their variables are numbered after all of those that the formula made.
+        """
+        solution = self.regression.solution
+        formula_variables = len(self.recipe.variables)
+        covariates = range(1, solution.width)
+        return {k for k in covariates if solution.columns[k].variable >= formula_variables}
+
+
+@dataclass(frozen=True, eq=False)
+class ResultState:
+    """A model under one variance estimator: the state of a result, or of a scorecard's metric."""
+
+    model: ModelState
+    inference: Inference
+
+    @property
+    def regression(self) -> Regression:
+        return self.model.regression
+
+    @property
+    def design(self) -> Design:
+        return self.model.design
+
+    def warnings(self) -> list[str]:
+        """Return every warning about the data, the regression and the effects' intervals."""
+        return [*self.model.warnings, *self.inference.warnings()]
+
+    def effects(self, scale: Scale, by: str | None, alpha: float) -> WarnedTable:
+        """Tabulate the effects in the whole experiment, or in each level of the column `by`."""
+        if by is not None:
+            fits = subgroups.find(self.model.subgroup_fits, by)
+            return subgroups.effects_by(fits, self.inference, scale, alpha)
+        effects = scale.effects(self.inference)
+        table = effects.frame(self.design.effect_index, alpha)
+        return WarnedTable(table, doubt_messages(effects.doubts))
+
+    def cell_means(self, alpha: float) -> WarnedTable:
+        """Tabulate the adjusted mean of each cell."""
+        means = cell_means(self.inference)
+        table = means.frame(self.design.cell_index, alpha)
+        return WarnedTable(table, doubt_messages(means.doubts))
+
+    def subgroup_test(self, by: str) -> WarnedTable:
+        """Test that each effect is the same in every level of the column `by`."""
+        fits = subgroups.find(self.model.subgroup_fits, by)
+        return subgroups.subgroup_test(fits, self.inference)
+
+
+def result_states(results: Iterable[Any]) -> list[ResultState] | None:
+    """Return the state of each of a user's results, or None if anything else is among them.
+
+    This is how reports reach a result's private ``_state``. They lie below the class of results,
+    and cannot import it.
+    """
+    states = []
+    for result in results:
+        state = getattr(result, "_state", None)
+        if not isinstance(state, ResultState):
+            return None
+        states.append(state)
+    return states
