@@ -17,8 +17,6 @@ RELEASE = "0.2.0"
 MONTE_CARLO_COLUMNS = ("mde", "relative_mde", "power")
 #: Release 0.2.0 could not use these pickles either.
 BROKEN = {
-    ("0.1.0", "summary"): "its tables lack the attribute _centred",
-    ("0.1.0", "summary2"): "its tables lack the attribute _centred",
     ("0.1.0", "prediction"): "it names twoway_reg.prediction and twoway_reg.inference.Estimates",
 }
 
