@@ -1,4 +1,9 @@
-"""The variance estimators, by name."""
+"""The variance estimators, and how a ``cov_type`` chooses one.
+
+`base` defines `Estimator`, which is all that other folders need to know of one. `scores` holds the
+pieces that the estimators share, and defines their symbols. ``docs/mathematics.rst`` has the
+formulas in full.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +20,7 @@ from .optimized import Family, Liu, Optimized
 from .refined import Refined
 from .twoway import TwoWay
 
+#: The class of each named ``cov_type``, in the order in which messages and tables list them.
 ESTIMATORS: dict[str, type[Estimator]] = {
     cls.name: cls
     for cls in (TwoWay, Optimized, Refined, Family, Liu, Sudijono, Masoero, Guarded, BetweenBlocks)
@@ -22,7 +28,7 @@ ESTIMATORS: dict[str, type[Estimator]] = {
 
 
 def make_estimator(cov_type: Any, cov_kwds: Mapping[str, Any] | None = None) -> Estimator:
-    """Turn a ``cov_type`` and its ``cov_kwds`` into an estimator."""
+    """Check a user's ``cov_type`` and ``cov_kwds``, and return the estimator that they name."""
     if isinstance(cov_type, VarianceEstimator):
         if cov_kwds:
             raise DesignError("cov_kwds go with a named cov_type. Pass them to your estimator.")
@@ -32,9 +38,10 @@ def make_estimator(cov_type: Any, cov_kwds: Mapping[str, Any] | None = None) -> 
             f"{unknown('cov_type', cov_type, ESTIMATORS)} An instance of your own subclass of "
             "VarianceEstimator also serves."
         )
-    if not isinstance(cov_kwds, Mapping | None):
+    if cov_kwds is None:
+        cov_kwds = {}
+    if not isinstance(cov_kwds, Mapping):
         raise DesignError(f"cov_kwds must be a dict, not {cov_kwds!r}.")
     cls = ESTIMATORS[cov_type]
-    choices = list(cls.default_keywords())
-    check_keywords(f"cov_kwds key for {cov_type!r}:", cov_kwds or {}, choices)
-    return cls(**(cov_kwds or {}))
+    check_keywords(f"cov_kwds key for {cov_type!r}:", cov_kwds, list(cls.default_keywords()))
+    return cls(**cov_kwds)

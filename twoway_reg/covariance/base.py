@@ -1,4 +1,11 @@
-"""The interface between the variance estimators and the rest of the package."""
+"""The interface between the variance estimators and the rest of the package.
+
+A *contrast* is a weighted sum of a regression's coefficients, in the basis of its layout. An array
+called `rows` holds several, with shape (contrasts, coefficients). A contrast that puts no weight on
+a slope is a *contrast of the cell means*; every effect is one.
+
+No caller asks which estimator it has. What a caller must know is an attribute or a method here.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +21,12 @@ from ..regression.solved import Regression
 from .scores import additive_sandwich, covariance_of
 from .subgroups import SubgroupComparison, additive_difference_covariance
 
+#: What the summary adds for an estimator that keeps the default `Estimator.matrix`.
 MATRIX_NOTE = "Joint tests and slopes use the two-way sandwich without its intersection term."
+
+#: The attributes of `Estimator` that let a caller save work, and the methods that they vouch for.
+_SHORT_CUTS = ("needs_second_pass", "thread_safe", "planned_by_formula")
+_VARIANCE_METHODS = ("cell_variances", "difference_covariance")
 
 
 @dataclass(frozen=True)
@@ -52,52 +64,67 @@ class EstimatorArguments(NamedTuple):
 
 
 class Estimator(ABC):
-    """A variance estimator. Its `rows` are contrasts of the coefficients in the layout's basis.
+    """A way to estimate the variance of a regression's contrasts.
 
-    A subclass gives `cell_variances`. All else comes from `matrix` unless it is overridden.
+    A subclass needs a `name`, `describe` and `cell_variances`. Every other attribute and method has
+    a default that is right for any estimator. The constructor's arguments are the ``cov_kwds``:
+    give each a default, and keep each as an attribute of the same name, as a dataclass does.
+
+    ======================  ====================  ===================
+    For                     each contrast alone   several together
+    ======================  ====================  ===================
+    cell means only         `cell_variances`      `cell_covariance`
+    any weight on a slope   `variances`           `covariance`
+    ======================  ====================  ===================
+
+    The last three of these read `matrix` unless they are overridden.
     """
+
+    #: The ``cov_type`` that chooses this estimator.
+    name: ClassVar[str]
 
     #: Whether t and F are the reference distributions when ``fit`` is not told.
     use_t: ClassVar[bool] = False
-    #: Whether it allows for small arms itself, so that they need no warning.
+    #: Whether the estimator allows for small arms itself, so that they need no warning.
     small_sample: ClassVar[bool] = False
-    #: Whether a small arm that looks too calm can make its intervals too short.
+    #: Whether each arm's variance comes from that arm alone. A small arm whose outcomes happen to
+    #: vary little then makes an interval too short, and the fit warns of that.
     trusts_each_arm: ClassVar[bool] = True
-    #: Whether it measures variation within strata and arms, so that each needs two clusters.
+    #: Whether variation is measured within each stratum and arm, which then needs two clusters.
     within_strata: ClassVar[bool] = True
 
-    # The next three let callers take a short cut. Each default takes none, and so is always right.
+    # The next three let a caller take a short cut, and their defaults allow none. A subclass that
+    # rewrites a variance gets the defaults back, whatever its parent says.
 
     #: Whether contrasts of the cell means may read `Regression.scores` or `cluster_scores`, which
     #: cost a second pass over the pairs. A scorecard makes that pass only if this is true.
     needs_second_pass: ClassVar[bool] = True
     #: Whether a scorecard may call one instance from several threads at once.
     thread_safe: ClassVar[bool] = False
-    #: Whether ``power`` may use its own batched formulas for the refined variance in place of
-    #: `cell_variances`. Otherwise it refits the history for every placebo assignment.
+    #: Whether ``power`` may use its batched formulas for the refined variance in place of
+    #: `cell_variances`. Otherwise ``power`` refits the history for every placebo assignment.
     planned_by_formula: ClassVar[bool] = False
     #: Whether those formulas widen the refined interval to the pooled one, as ``guarded`` does.
     pools_cells: ClassVar[bool] = False
 
-    name: ClassVar[str]
-
     def __init_subclass__(cls, **keywords: Any) -> None:
-        """Keep a class that rewrites `cell_variances` from inheriting its parent's short cuts."""
+        """Keep a class that rewrites a variance from inheriting its parent's short cuts."""
         super().__init_subclass__(**keywords)
-        if "cell_variances" not in vars(cls):
+        declared = vars(cls)
+        if not any(method in declared for method in _VARIANCE_METHODS):
             return
-        for short_cut in ("needs_second_pass", "thread_safe", "planned_by_formula"):
-            if short_cut not in vars(cls):
+        for short_cut in _SHORT_CUTS:
+            if short_cut not in declared:
                 setattr(cls, short_cut, getattr(Estimator, short_cut))
 
     @classmethod
     def default_keywords(cls) -> dict[str, Any]:
-        """Return the ``cov_kwds`` that the class takes, which are its constructor's arguments."""
+        """Return the ``cov_kwds`` that the class takes, each with its default."""
         parameters = inspect.signature(cls).parameters
         return {name: parameter.default for name, parameter in parameters.items()}
 
     def arguments(self) -> EstimatorArguments:
-        """Return the arguments that remake this estimator. Each keyword is an attribute."""
+        """Return the arguments that remake this estimator, which is how it is saved."""
         keywords = {name: getattr(self, name) for name in self.default_keywords()}
         return EstimatorArguments(self.name, keywords)
 
@@ -108,34 +135,42 @@ class Estimator(ABC):
         return {name: value for name, value in keywords.items() if value != defaults[name]}
 
     def check(self, regression: Regression) -> None:
-        """Raise `DesignError` if the estimator has no answer for this design."""
+        """Raise `DesignError` if the estimator has no answer for this design.
+
+        By default, each arm of each stratum needs two clusters.
+        """
         for side in regression.design.sides:
-            if shortage := side.shortage(2):
+            shortage = side.shortage(2)
+            if not shortage:
+                continue
+            way_out = ""
+            if side.blocks is not None:
                 way_out = " With blocks, fit(cov_type='between_blocks') needs only one."
-                raise too_few(side, shortage, "" if side.blocks is None else way_out)
+            raise too_few(side, shortage, way_out)
 
     @abstractmethod
     def describe(self) -> str:
-        """What the summary says of it."""
+        """Return the sentences that the summary prints about this estimator."""
 
     @abstractmethod
     def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
-        """The variance of each of some contrasts of the cell means."""
+        """Return the variance of each of some contrasts of the cell means."""
 
     def cell_covariance(self, regression: Regression, rows: Array) -> Variance:
-        """The covariance matrix of two or more independent contrasts of the cell means."""
+        """Return the covariance matrix of two or more independent contrasts of the cell means."""
         return self.covariance(regression, rows)
 
     def matrix(self, regression: Regression) -> Array:
-        """The covariance matrix of the coefficients."""
+        """Return the covariance matrix of the coefficients."""
         return regression.derived(additive_sandwich)
 
     def variances(self, regression: Regression, rows: Array) -> list[Variance]:
-        """The variance of each of some rows that involve slopes."""
-        return [Variance(value) for value in quadratic_forms(rows, self.matrix(regression))]
+        """Return the variance of each of some contrasts that involve slopes."""
+        values = quadratic_forms(rows, self.matrix(regression))
+        return [Variance(value) for value in values]
 
     def covariance(self, regression: Regression, rows: Array) -> Variance:
-        """The covariance matrix of rows that involve slopes."""
+        """Return the covariance matrix of some contrasts that involve slopes."""
         return Variance(covariance_of(rows, self.matrix(regression)))
 
     def difference_covariance(self, comparison: SubgroupComparison) -> Variance:
@@ -143,8 +178,13 @@ class Estimator(ABC):
         return Variance(additive_difference_covariance(comparison))
 
 
+def with_dfs(values: Array, dfs: Array) -> list[Variance]:
+    """Return one answer for each contrast, from arrays of variances and degrees of freedom."""
+    return [Variance(value, df) for value, df in zip(values.tolist(), dfs.tolist(), strict=True)]
+
+
 def require_plain(name: str, regression: Regression) -> None:
-    """Refuse strata, clusters and blocks."""
+    """Refuse strata, clusters and blocks on behalf of the estimator called `name`."""
     if not regression.design.plain:
         raise DesignError(
             f"The variance {name!r} is not defined with strata, clusters or blocks. Use "
@@ -153,7 +193,7 @@ def require_plain(name: str, regression: Regression) -> None:
 
 
 def require_papers_setting(name: str, regression: Regression) -> None:
-    """Refuse strata, clusters, blocks and excluded pairs."""
+    """Refuse what the paper does not cover: strata, clusters, blocks and excluded pairs."""
     require_plain(name, regression)
     if not regression.complete:
         raise DesignError(

@@ -1,6 +1,11 @@
 """The variance from the spread of the blocks' own estimates, for strip-plot designs.
 
-It is this package's extension. For equal blocks it is the one-sample t test of their estimates.
+With t_k the estimate of block k alone, s_k the block's share of the pairs and t = sum_k s_k t_k,
+
+    V = sum_k s_k^2 (t_k - t)^2 / (1 - s_k),  on 1 / sum_k s_k^2 - 1 degrees of freedom.
+
+For equal blocks this is the one-sample t test of the t_k. It is this package's extension. A block's
+buyers cover all of the block's pairs, so only the buyers' sums are read.
 """
 
 from __future__ import annotations
@@ -19,7 +24,7 @@ from .subgroups import SubgroupComparison
 
 @dataclass(frozen=True)
 class BetweenBlocks(Estimator):
-    """Needs only one unit in each arm of each block, but several blocks."""
+    """The variance that needs only one unit in each arm of each block, but several blocks."""
 
     name = "between_blocks"
     use_t = True
@@ -42,25 +47,29 @@ class BetweenBlocks(Estimator):
         )
 
     def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
-        scores, df = block_scores(regression, rows), blocks_df(regression)
-        return [Variance(value, df) for value in (scores**2).sum(axis=1).tolist()]
+        values = (_block_scores(regression, rows) ** 2).sum(axis=1)
+        df = _blocks_df(regression)
+        return [Variance(value, df) for value in values.tolist()]
 
     def cell_covariance(self, regression: Regression, rows: Array) -> Variance:
-        scores = block_scores(regression, rows)
-        return _hotelling(regression, scores @ scores.T)
+        scores = _block_scores(regression, rows)
+        return _for_joint_test(regression, scores @ scores.T)
 
     def matrix(self, regression: Regression) -> Array:
-        rows = np.eye(len(regression.layout.regressors))
-        scores = regression.sides[0].influence(rows, regression.cluster_scores[0])
-        scores = between_blocks(regression.anova.sides[0], scores, _mass(regression))
+        """Return the sandwich whose clusters are the blocks."""
+        coefficients = np.eye(len(regression.layout.regressors))
+        buyer_scores = regression.sides[0].influence(coefficients, regression.cluster_scores[0])
+        scores = between_blocks(regression.anova.sides[0], buyer_scores, _buyer_mass(regression))
         return scores @ scores.T
 
     def variances(self, regression: Regression, rows: Array) -> list[Variance]:
-        df = blocks_df(regression)
-        return [Variance(answer.value, df) for answer in super().variances(regression, rows)]
+        df = _blocks_df(regression)
+        answers = super().variances(regression, rows)
+        return [Variance(answer.value, df) for answer in answers]
 
     def covariance(self, regression: Regression, rows: Array) -> Variance:
-        return _hotelling(regression, super().covariance(regression, rows).value)
+        answer = super().covariance(regression, rows)
+        return _for_joint_test(regression, answer.value)
 
     def difference_covariance(self, comparison: SubgroupComparison) -> Variance:
         """Line up the levels' scores by block. A level has 0 in a block where it has no units."""
@@ -69,32 +78,37 @@ class BetweenBlocks(Estimator):
         for k, level in enumerate(comparison.levels):
             buyer_flags = level.part.flags[0]
             blocks = np.unique(block_of[buyer_flags])
-            lined_up[k, blocks] = block_scores(level.regression, level.row)[0]
+            lined_up[k, blocks] = _block_scores(level.regression, level.row)[0]
         scores = comparison.differences @ lined_up
-        df = min(blocks_df(level.regression) for level in comparison.levels)
+        df = min(_blocks_df(level.regression) for level in comparison.levels)
         return Variance(scores @ scores.T, df)
 
 
 def between_blocks(buyers: ClusterWeights, scores: Array, mass: Array) -> Array:
-    """Each block's s_k (t_k - t) / sqrt(1 - s_k), whose squares add up to the variance.
+    """Return each block's s_k (t_k - t) / sqrt(1 - s_k), whose squares add up to the variance.
 
-    `scores` is indexed (contrast or draw, buyer cluster), and `mass` holds the clusters' weights.
+    `scores` is indexed (contrast or draw, buyer cluster), and `mass` holds the total weight of each
+    buyer cluster's pairs. The result is indexed (contrast or draw, block).
     """
-    return _by_block(buyers, scores) / np.sqrt(1 - _shares(buyers, mass))
+    return _totals_by_block(buyers, scores) / np.sqrt(1 - _block_shares(buyers, mass))
 
 
-def block_scores(regression: Regression, rows: Array) -> Array:
-    """A fit's `between_blocks`, for some contrasts of the cell means."""
-    scores = regression.sides[0].mean_scores(regression.solution.cell_weights(rows))
-    return between_blocks(regression.anova.sides[0], scores, _mass(regression))
+def _block_scores(regression: Regression, rows: Array) -> Array:
+    """Return a fit's `between_blocks` for some contrasts of the cell means: (contrast, block)."""
+    weights = regression.solution.cell_weights(rows)
+    buyer_scores = regression.sides[0].mean_scores(weights)
+    return between_blocks(regression.anova.sides[0], buyer_scores, _buyer_mass(regression))
 
 
-def blocks_df(regression: Regression) -> float:
-    return float(1 / (_shares(regression.anova.sides[0], _mass(regression)) ** 2).sum() - 1)
+def _blocks_df(regression: Regression) -> float:
+    """Return the effective number of blocks, less one."""
+    shares = _block_shares(regression.anova.sides[0], _buyer_mass(regression))
+    return float(1 / (shares**2).sum() - 1)
 
 
-def _hotelling(regression: Regression, matrix: Array) -> Variance:
-    df = blocks_df(regression)
+def _for_joint_test(regression: Regression, matrix: Array) -> Variance:
+    """Give a covariance matrix its degrees of freedom, or refuse it if the blocks are too few."""
+    df = _blocks_df(regression)
     if df < len(matrix) - 0.5:
         raise DesignError(
             f"These {len(matrix)} restrictions cannot be tested together under "
@@ -104,15 +118,18 @@ def _hotelling(regression: Regression, matrix: Array) -> Variance:
     return Variance(matrix, df)
 
 
-def _mass(regression: Regression) -> Array:
+def _buyer_mass(regression: Regression) -> Array:
+    """Return the total weight of each buyer cluster's pairs."""
     return regression.sides[0].mass.sum(axis=0)
 
 
-def _shares(buyers: ClusterWeights, mass: Array) -> Array:
-    """Each block's share of the pairs."""
-    return _by_block(buyers, mass[None])[0] / mass.sum()
+def _block_shares(buyers: ClusterWeights, mass: Array) -> Array:
+    """Return each block's share of the pairs, s_k."""
+    block_mass = _totals_by_block(buyers, mass[None])[0]
+    return block_mass / mass.sum()
 
 
-def _by_block(buyers: ClusterWeights, values: Array) -> Array:
-    """Add up the buyer clusters' values within each block, which covers all of its pairs."""
-    return buyers.by_block(buyers.side.scheme.totals(values).sum(axis=-1).T).T
+def _totals_by_block(buyers: ClusterWeights, values: Array) -> Array:
+    """Add up values indexed (row, buyer cluster) within each block, giving (row, block)."""
+    by_stratum = buyers.side.scheme.totals(values).sum(axis=-1)
+    return buyers.by_block(by_stratum.T).T

@@ -1,4 +1,8 @@
-"""A user's own variance estimator: the public classes, and their adapter."""
+"""A user's own variance estimator: the public classes, and their adapter.
+
+A user subclasses `VarianceEstimator` and sees a fit only through `Contrast`, so the package's inner
+classes are free to change. `Custom` presents such an object as an `Estimator`.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,13 @@ from ..errors import DesignError
 from ..linalg import Array
 from ..regression.solved import Regression
 from .base import Estimator, EstimatorArguments, Variance, require_plain
-from .scores import additive_sandwich, covariance_of, group_variances, pair_noise
+from .scores import (
+    additive_sandwich,
+    contrast_noise,
+    covariance_of,
+    group_variances,
+    regression_scores,
+)
 
 
 class Contrast:
@@ -52,18 +62,20 @@ class Contrast:
     @property
     def scores(self) -> tuple[Array, ...]:
         """Each unit's cluster score psi in the regression, with the units sorted by arm."""
-        sides = zip(self._regression.sides, self._regression.cluster_scores, strict=True)
-        return tuple(sums.influence(self._row[None], scores)[0] for sums, scores in sides)
+        by_side = regression_scores(self._regression, self._row[None])
+        return tuple(scores[0] for scores in by_side)
 
     @property
     def arm_variances(self) -> tuple[Array, ...]:
         """Each arm's Q_p, which is the sample variance of its units' contrasts over its size."""
-        return tuple(q[0, 0] for q in group_variances(self._regression, self._weights[None]))
+        by_side = group_variances(self._regression, self._weights[None])
+        # Each is indexed (contrast, stratum, arm), with one contrast and one stratum.
+        return tuple(variances[0, 0] for variances in by_side)
 
     @property
     def pair_noise(self) -> Array:
         """Each cell's N_pq, the variance from pair noise, which both sides' Q contain."""
-        return self._weights**2 * pair_noise(self._regression)
+        return contrast_noise(self._regression, self._weights)
 
 
 class VarianceEstimator(ABC):
@@ -71,7 +83,8 @@ class VarianceEstimator(ABC):
 
     Anything that involves a slope, ``cov_params()`` and, unless you override `joint`, joint tests
     use the two-way sandwich without its intersection term, with each arm's scores scaled by
-    sqrt(n / (n - 1)). Designs with strata, clusters or blocks are refused.
+    sqrt(n / (n - 1)). ``subgroup_test`` uses the same matrix as under ``"optimized"``. Designs with
+    strata, clusters or blocks are refused.
 
     Examples
     --------
@@ -99,21 +112,26 @@ class VarianceEstimator(ABC):
     def joint(self, contrasts: Sequence[Contrast]) -> Variance:
         """Estimate the covariance matrix of two or more linearly independent contrasts."""
         rows = np.array([contrast._row for contrast in contrasts])
-        return Variance(covariance_of(rows, contrasts[0]._regression.derived(additive_sandwich)))
+        regression = contrasts[0]._regression
+        return Variance(covariance_of(rows, regression.derived(additive_sandwich)))
 
 
 @dataclass(frozen=True)
 class Custom(Estimator):
-    """Presents a user's estimator as the package's own."""
+    """Presents a user's `VarianceEstimator` as an `Estimator`.
 
-    own: VarianceEstimator
+    Nothing is known of the user's code, so callers are allowed no short cut.
+    """
+
+    wrapped: VarianceEstimator
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "name", self.own.name)
-        object.__setattr__(self, "use_t", self.own.use_t)
+        # The dataclass is frozen, so plain assignment would be refused.
+        object.__setattr__(self, "name", self.wrapped.name)
+        object.__setattr__(self, "use_t", self.wrapped.use_t)
 
     def arguments(self) -> EstimatorArguments:
-        return EstimatorArguments(self.own, {})
+        return EstimatorArguments(self.wrapped, {})
 
     def check(self, regression: Regression) -> None:
         require_plain(self.name, regression)
@@ -125,14 +143,20 @@ class Custom(Estimator):
         )
 
     def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
-        return [self._checked(self.own.variance(Contrast(regression, row))) for row in rows]
+        answers = []
+        for row in rows:
+            answer = self.wrapped.variance(Contrast(regression, row))
+            answers.append(self._checked(answer))
+        return answers
 
     def cell_covariance(self, regression: Regression, rows: Array) -> Variance:
-        return self.own.joint([Contrast(regression, row) for row in rows])
+        return self.wrapped.joint([Contrast(regression, row) for row in rows])
 
     def _checked(self, answer: float | Variance) -> Variance:
-        answer = answer if isinstance(answer, Variance) else Variance(answer)
-        if answer.value is None or np.ndim(answer.value) or answer.value < 0:
+        """Return the user's answer as a `Variance`, or refuse one that is not a variance."""
+        if not isinstance(answer, Variance):
+            answer = Variance(answer)
+        if answer.value is None or np.ndim(answer.value) > 0 or answer.value < 0:
             raise DesignError(
                 f"The estimator {self.name} returned {answer.value!r}. A variance must be one "
                 "number, at least 0, or NaN for no answer."

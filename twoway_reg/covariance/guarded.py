@@ -1,4 +1,7 @@
-"""The guarded variance, this package's extension: refined, but never shorter than pooled."""
+"""The guarded variance, this package's extension: refined, but never shorter than pooled.
+
+`refined` and `pooled` define the two variances. Each contrast gets the one whose interval is wider.
+"""
 
 from __future__ import annotations
 
@@ -9,33 +12,31 @@ from scipy import special
 
 from ..linalg import Array, positive_part
 from ..regression.solved import Regression
-from .base import Variance
+from .base import Variance, with_dfs
 from .pooled import pooled_covariance, pooled_df, pooled_variances
 from .refined import SLOPES_NOTE, Refined, refined_inputs, refined_variance
 from .scores import critical_value
 from .subgroups import SubgroupComparison
 
-#: The two intervals are compared at this level, so that a standard error is the same at any.
-LEVEL = 0.05
+#: Two intervals are always compared at this alpha, so that a standard error does not depend on
+#: the alpha of the table that shows it.
+COMPARISON_ALPHA = 0.05
 
 
 def wider(refined: Array, df: Array, pooled: Array, other_df: float) -> tuple[Array, Array]:
-    """The variance and the degrees of freedom of whichever gives the wider interval."""
-    guard = pooled * critical_value(LEVEL, other_df) ** 2 > refined * critical_value(LEVEL, df) ** 2
-    return np.where(guard, pooled, refined), np.where(guard, other_df, df)
+    """Return the variance and the degrees of freedom of whichever gives the wider interval.
 
-
-def raised_to(refined: Variance, pooled: Array, other_df: float) -> Variance:
-    """Widen a refined covariance matrix until its region holds the pooled one."""
-    assert refined.df is not None
-    k = len(pooled)
-    pooled = pooled * _hotelling(k, max(other_df, k)) / _hotelling(k, refined.df)
-    return Variance(refined.value + positive_part(pooled, refined.value), refined.df)
+    The variances `refined` have `df` degrees of freedom, and `pooled` have `other_df`.
+    """
+    pooled_square = pooled * critical_value(COMPARISON_ALPHA, other_df) ** 2
+    refined_square = refined * critical_value(COMPARISON_ALPHA, df) ** 2
+    use_pooled = pooled_square > refined_square
+    return np.where(use_pooled, pooled, refined), np.where(use_pooled, other_df, df)
 
 
 @dataclass(frozen=True)
 class Guarded(Refined):
-    """Holds up, too, when a few units have much of the volume."""
+    """The refined variance, made to hold up when a few units have much of the volume."""
 
     name = "guarded"
     trusts_each_arm = False
@@ -52,14 +53,15 @@ class Guarded(Refined):
         )
 
     def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
-        refined = refined_variance(*refined_inputs(regression, rows))
+        refined, refined_dfs = refined_variance(*refined_inputs(regression, rows))
         pooled = pooled_variances(regression, rows)
-        values, dfs = wider(*refined, pooled, pooled_df(regression.anova))
-        return [Variance(*answer) for answer in zip(values.tolist(), dfs.tolist(), strict=True)]
+        values, dfs = wider(refined, refined_dfs, pooled, pooled_df(regression.anova))
+        return with_dfs(values, dfs)
 
     def cell_covariance(self, regression: Regression, rows: Array) -> Variance:
         refined = super().cell_covariance(regression, rows)
-        return raised_to(refined, pooled_covariance(regression, rows), pooled_df(regression.anova))
+        pooled = pooled_covariance(regression, rows)
+        return _widened(refined, pooled, pooled_df(regression.anova))
 
     def difference_covariance(self, comparison: SubgroupComparison) -> Variance:
         """Widen the refined matrix by what pooling the cells adds to each level's variance."""
@@ -73,9 +75,25 @@ class Guarded(Refined):
             df += pooled_df(level.regression.anova)
         differences = comparison.differences
         pooled = refined.value + (differences * np.maximum(added, 0.0)) @ differences.T
-        return raised_to(refined, pooled, df)
+        return _widened(refined, pooled, df)
 
 
-def _hotelling(k: int, df: float) -> float:
-    """The critical value of T-squared."""
-    return float(special.fdtri(k, df - k + 1, 1 - LEVEL) * k * df / (df - k + 1))
+def _widened(refined: Variance, pooled: Array, other_df: float) -> Variance:
+    """Widen a refined covariance matrix until its confidence region holds the pooled one.
+
+    The answer keeps the refined degrees of freedom. So the pooled matrix, which has `other_df`, is
+    first rescaled to give the same region under those.
+    """
+    assert refined.df is not None
+    contrasts = len(pooled)
+    pooled_critical = _hotelling_critical_value(contrasts, max(other_df, contrasts))
+    refined_critical = _hotelling_critical_value(contrasts, refined.df)
+    rescaled = pooled * pooled_critical / refined_critical
+    return Variance(refined.value + positive_part(rescaled, refined.value), refined.df)
+
+
+def _hotelling_critical_value(contrasts: int, df: float) -> float:
+    """Return the critical T-squared for k contrasts: F(k, df - k + 1) k df / (df - k + 1)."""
+    denominator_df = df - contrasts + 1
+    critical_f = special.fdtri(contrasts, denominator_df, 1 - COMPARISON_ALPHA)
+    return float(critical_f * contrasts * df / denominator_df)

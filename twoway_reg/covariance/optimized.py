@@ -1,4 +1,7 @@
-"""The paper's optimized variance, and the two-parameter family of which it is the least."""
+"""The paper's optimized variance, and the two-parameter family of which it is the least.
+
+`scores` defines Q and the cell weights. Arms are in the order treated, control.
+"""
 
 from __future__ import annotations
 
@@ -8,40 +11,57 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..design.cells import EFFECT_WEIGHTS
+from ..design.cells import EFFECT_WEIGHTS, EFFECTS
 from ..errors import DesignError, check_choice
 from ..linalg import Array
 from ..regression.solved import Regression
 from .base import MATRIX_NOTE, Estimator, Variance, require_papers_setting, require_plain
-from .scores import group_variances, optimized_variance
+from .scores import group_variances, optimized_variance, regression_scores
+
+#: The family's (t_buyer, t_seller) that give Liu, Shaikh and Toulis's variance of each spillover.
+_LIU_TUNING = {"buyer_spillover": (1.0, np.inf), "seller_spillover": (np.inf, 1.0)}
 
 
 def family_variance(
     variances: Sequence[Array], sizes: Sequence[Array], tuning: Sequence[float]
 ) -> float:
-    """The paper's V_w(t_B, t_S), with 0 x inf = 0."""
+    """Return the paper's V_w(t_B, t_S), the sum over both sides of
+
+        (e_0 + t e_1) Q_1 + (e_1 + e_0 / t) Q_0,
+
+    where e is an arm's share of the units and 0 x inf = 0. Each argument holds the buyers' and then
+    the sellers' value: the two arms' Q, the two arms' sizes, and t.
+    """
     total = 0.0
-    for (treated, control), arms, t in zip(variances, sizes, tuning, strict=True):
-        e1, e0 = arms / arms.sum()
-        total += (e0 + t * e1) * treated if treated else 0.0
-        total += (e1 + e0 / t) * control
+    for side_variances, arm_sizes, t in zip(variances, sizes, tuning, strict=True):
+        treated_variance, control_variance = side_variances
+        treated_share, control_share = arm_sizes / arm_sizes.sum()
+        if treated_variance != 0:  # Otherwise an infinite t would give NaN.
+            total += (control_share + t * treated_share) * treated_variance
+        total += (treated_share + control_share / t) * control_variance
     return float(total)
 
 
 def liu_variance(variances: Sequence[Array], sizes: Sequence[Array], weights: Array) -> float:
-    """The family at (1, inf) for a buyer spillover and (inf, 1) for a seller's; otherwise NaN."""
-    flat = weights.ravel()
-    for effect, tuning in ((1, (1.0, np.inf)), (2, (np.inf, 1.0))):
-        if np.allclose(flat, -flat[-1] * EFFECT_WEIGHTS[effect], rtol=1e-10, atol=0):
+    """Return Liu's variance if the cell weights are a multiple of a spillover's, or else NaN."""
+    by_cell = weights.ravel()
+    multiple = -by_cell[-1]  # A spillover puts -1 on the control cell, which is the last.
+    for effect, tuning in _LIU_TUNING.items():
+        spillover = EFFECT_WEIGHTS[EFFECTS.index(effect)]
+        if np.allclose(by_cell, multiple * spillover, rtol=1e-10, atol=0):
             return family_variance(variances, sizes, tuning)
     return np.nan
 
 
 @dataclass(frozen=True)
 class Optimized(Estimator):
-    """The sharpest bound for one contrast; with `score`, from the regression's cluster scores."""
+    """The sharpest bound on one contrast's variance.
+
+    With `score`, each Q is the sum of the arm's squared sandwich scores.
+    """
 
     score: bool = False
+
     name = "optimized"
     thread_safe = True
 
@@ -65,18 +85,21 @@ class Optimized(Estimator):
         )
 
     def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
+        schemes = [side.scheme for side in regression.design.sides]
         if self.score:
-            variances = [
-                sums.side.scheme.totals(sums.influence(rows, scores) ** 2)
-                for sums, scores in zip(regression.sides, regression.cluster_scores, strict=True)
-            ]
+            variances = []
+            for scheme, scores in zip(schemes, regression_scores(regression, rows), strict=True):
+                scores **= 2  # In place, since there is a score for every unit and contrast.
+                variances.append(scheme.totals(scores))
         else:
             variances = group_variances(regression, regression.solution.cell_weights(rows))
-        schemes = [side.scheme for side in regression.design.sides]
-        return [Variance(value) for value in optimized_variance(variances, schemes).tolist()]
+        values = optimized_variance(variances, schemes)
+        return [Variance(value) for value in values.tolist()]
 
 
 class _TwoArms(Estimator):
+    """An estimator that is defined only in the paper's setting, with two arms on each side."""
+
     def check(self, regression: Regression) -> None:
         require_papers_setting(self.name, regression)
         if regression.design.shape != (2, 2):
@@ -88,10 +111,11 @@ class _TwoArms(Estimator):
 
 @dataclass(frozen=True)
 class Family(_TwoArms):
-    """A member of the conservative family; (1, 1) has the two-way sandwich's target."""
+    """A member of the conservative family. At (1, 1) it has the two-way sandwich's target."""
 
     t_buyer: float = 1.0
     t_seller: float = 1.0
+
     name = "family"
     needs_second_pass = False
     thread_safe = True
@@ -111,9 +135,10 @@ class Family(_TwoArms):
         )
 
     def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
-        sizes, tuning = _sizes(regression), (self.t_buyer, self.t_seller)
-        each = _arm_variances(regression, regression.solution.cell_weights(rows))
-        return [Variance(family_variance(variances, sizes, tuning)) for variances in each]
+        sizes = _arm_sizes(regression)
+        tuning = (self.t_buyer, self.t_seller)
+        by_contrast = _arm_variances(regression, regression.solution.cell_weights(rows))
+        return [Variance(family_variance(variances, sizes, tuning)) for variances in by_contrast]
 
 
 @dataclass(frozen=True)
@@ -131,16 +156,20 @@ class Liu(_TwoArms):
         )
 
     def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
-        weights, sizes = regression.solution.cell_weights(rows), _sizes(regression)
-        each = zip(_arm_variances(regression, weights), weights, strict=True)
-        return [Variance(liu_variance(variances, sizes, own)) for variances, own in each]
+        sizes = _arm_sizes(regression)
+        contrasts = regression.solution.cell_weights(rows)
+        by_contrast = _arm_variances(regression, contrasts)
+        answers = []
+        for weights, variances in zip(contrasts, by_contrast, strict=True):
+            answers.append(Variance(liu_variance(variances, sizes, weights)))
+        return answers
 
 
-def _sizes(regression: Regression) -> list[Array]:
+def _arm_sizes(regression: Regression) -> list[Array]:
     return [side.sizes for side in regression.design.sides]
 
 
 def _arm_variances(regression: Regression, weights: Array) -> list[tuple[Array, Array]]:
-    """For each contrast in a plain design, the buyers' and the sellers' Q."""
+    """Return, for each contrast, the buyers' and the sellers' Q by arm. There is one stratum."""
     buyers, sellers = group_variances(regression, weights)
     return list(zip(buyers[:, 0], sellers[:, 0], strict=True))

@@ -1,4 +1,4 @@
-"""Tables derived from a fit: balance, and views of the variance."""
+"""Tables that help to judge a fit: the covariates' balance, and views of the variance."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..covariance import ESTIMATORS, Guarded, Refined
-from ..covariance.refined import components, refined_inputs
+from ..covariance.refined import refined_inputs, refined_parts
 from ..errors import DesignError
 from ..linalg import independent
 from ..pairs.sums import Pairs
@@ -20,84 +20,107 @@ from ..regression.solved import Regression
 from .doubts import WarnedTable, doubt_messages
 from .estimates import NO_VARIATION, Inference
 
-#: The summary mentions an interval that would be at most this share of its length.
+#: The summary mentions ``guarded`` if an interval would have at most this share of its length.
 _MUCH_SHORTER = 0.85
 
 
 def balance(inference: Inference, pairs: Pairs | None, alpha: float) -> WarnedTable:
-    """The four contrasts of each covariate, as if it were the outcome."""
-    regression, design = inference.regression, inference.regression.design
+    """Return the effects on each covariate, as if the covariate were the outcome."""
+    regression = inference.regression
+    design = regression.design
     if regression.solution.width == 1:
         raise DesignError("The formula has no covariates to check. Add them, as in '... + x'.")
-    tables, doubts = {}, []
-    for k in range(1, regression.solution.width):
-        alone = _as_outcome(regression, pairs, k)
-        found = replace(inference, regression=alone).effects
-        tables[alone.solution.name] = found.frame(design.effect_index, alpha)
+    tables = {}
+    doubts = []
+    for column in range(1, regression.solution.width):  # Column 0 is the constant.
+        on_covariate = _covariate_as_outcome(regression, pairs, column)
+        covariate = on_covariate.solution.name
+        effects = replace(inference, regression=on_covariate).effects
+        tables[covariate] = effects.frame(design.effect_index, alpha)
+
         # A buyer's covariate cannot differ between seller arms, and that is no cause for doubt.
-        varies = dict(zip(design.effect_names, found.std_error != 0, strict=True))
-        doubts += [
-            (f"{name} of {alone.solution.name}", reason)
-            for name, reason in found.doubts
-            if varies[name] and reason != NO_VARIATION
-        ]
+        varies = dict(zip(design.effect_names, effects.std_error != 0, strict=True))
+        for effect, reason in effects.doubts:
+            if varies[effect] and reason != NO_VARIATION:
+                doubts.append((f"{effect} of {covariate}", reason))
     return WarnedTable(pd.concat(tables, names=["covariate"]), doubt_messages(doubts))
 
 
 def compare_variances(inference: Inference) -> WarnedTable:
-    """The effects' standard errors under every estimator that applies."""
-    found = {}
+    """Return the effects' standard errors, with a column for every estimator that applies."""
+    effects_by_name = {}
     for cls in ESTIMATORS.values():
         with contextlib.suppress(DesignError):
-            found[cls.name] = Inference(inference.regression, cls()).effects
-    found[inference.estimator.name] = inference.effects  # So that its own cov_kwds stand.
-    doubts = [doubt for effects in found.values() for doubt in effects.doubts]
-    errors = {name: effects.std_error for name, effects in found.items()}
-    return WarnedTable(
-        pd.DataFrame(errors, inference.regression.design.effect_index), doubt_messages(doubts)
-    )
+            effects_by_name[cls.name] = Inference(inference.regression, cls()).effects
+    # The fit's own estimator keeps its cov_kwds, and may be a user's.
+    effects_by_name[inference.estimator.name] = inference.effects
+
+    std_errors = {}
+    doubts = []
+    for name, effects in effects_by_name.items():
+        std_errors[name] = effects.std_error
+        doubts += effects.doubts
+    table = pd.DataFrame(std_errors, inference.regression.design.effect_index)
+    return WarnedTable(table, doubt_messages(doubts))
 
 
 def variance_components(inference: Inference) -> pd.DataFrame:
-    """The three parts of each effect's refined variance."""
+    """Return the three parts of each effect's refined variance, whatever the fit's estimator."""
     regression = inference.regression
-    rows = Inference(regression, Refined()).effect_rows
-    parts = np.transpose(components(*refined_inputs(regression, rows)))
-    parts[~rows.any(axis=1)] = np.nan
+    Refined().check(regression)
+    rows = inference.effect_rows
+    sides, noise = refined_inputs(regression, rows)
+    parts = np.transpose(refined_parts(sides, noise))
+    fixed_by_formula = ~rows.any(axis=1)
+    parts[fixed_by_formula] = np.nan
     columns = ["buyers", "sellers", "pair_noise"]
     return pd.DataFrame(parts, index=regression.design.effect_index, columns=columns)
 
 
 def effects_covariance(inference: Inference) -> WarnedTable:
-    """The matrix of the joint test of all effects, with the effects that follow from the others."""
-    rows, index = inference.effect_rows, inference.regression.design.effect_index
-    free = rows[independent(rows @ rows.T)]
-    test = inference.wald(free, inference.regression.solution.estimate(free))
-    mix = np.linalg.lstsq(free.T, rows.T, rcond=None)[0].T
-    return WarnedTable(
-        pd.DataFrame(mix @ test.covariance @ mix.T, index, index), doubt_messages(test.doubts)
-    )
+    """Return the covariance matrix of all effects, as their joint test uses it.
+
+    The test takes only independent effects. The rows of the others, such as the interaction, follow
+    from writing each as a combination of those.
+    """
+    rows = inference.effect_rows
+    independent_rows = rows[independent(rows @ rows.T)]
+    # Only the matrix is wanted. With the estimates as the null, a singular one is not refused.
+    null = inference.regression.solution.estimate(independent_rows)
+    test = inference.wald(independent_rows, null)
+
+    solution, *_ = np.linalg.lstsq(independent_rows.T, rows.T, rcond=None)
+    combinations = solution.T
+    matrix = combinations @ test.covariance @ combinations.T
+    index = inference.regression.design.effect_index
+    return WarnedTable(pd.DataFrame(matrix, index, index), doubt_messages(test.doubts))
 
 
 def guarded_savings(inference: Inference, alpha: float) -> dict[str, float]:
-    """The effects whose interval ``guarded`` would make much shorter, and by how much."""
+    """Return, by effect, the share of an interval's length that ``guarded`` would save, if much."""
     try:
         guarded = Inference(inference.regression, Guarded()).effects.half_length(alpha)
     except DesignError:
         return {}
-    lengths = zip(guarded, inference.effects.half_length(alpha), strict=True)
-    return {
-        name: float(1 - new / old)
-        for name, (new, old) in zip(inference.regression.design.effect_names, lengths, strict=True)
-        if 0 < new <= _MUCH_SHORTER * old
-    }
+    current = inference.effects.half_length(alpha)
+    savings = {}
+    for k, effect in enumerate(inference.regression.design.effect_names):
+        if 0 < guarded[k] <= _MUCH_SHORTER * current[k]:
+            savings[effect] = float(1 - guarded[k] / current[k])
+    return savings
 
 
-def _as_outcome(regression: Regression, pairs: Pairs | None, k: int) -> Regression:
-    """The saturated regression of covariate `k`. Only ``twoway`` may need more than the moments."""
-    design, old = regression.design, regression.solution
-    columns = [old.columns[0], old.columns[k]]
+def _covariate_as_outcome(regression: Regression, pairs: Pairs | None, column: int) -> Regression:
+    """Return the regression of one covariate column on the cells, from the fit's own moments.
+
+    The pairs are read again only if an estimator asks for the sandwich's scores.
+    """
+    design = regression.design
+    fitted = regression.solution
+    columns = [fitted.columns[0], fitted.columns[column]]  # The constant, and the new outcome.
     layout = Layout.cell_means(len(design.cells))
-    fit = LeastSquares(design, layout, columns, old.moments.take([0, k]), outcome=1)
-    scores = None if pairs is None else partial(pairs.scores, columns, fit.residual_weights, 1)
-    return Regression(fit, regression.counts, fit.residual_sums(), scores)
+    solution = LeastSquares(design, layout, columns, fitted.moments.take([0, column]), outcome=1)
+    second_pass = None
+    if pairs is not None:
+        second_pass = partial(pairs.scores, columns, solution.residual_weights, solution.width)
+    return Regression(solution, regression.counts, solution.residual_sums(), second_pass)

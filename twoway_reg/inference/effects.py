@@ -14,7 +14,7 @@ from .estimates import Estimates, Inference
 
 @dataclass(frozen=True)
 class Scale:
-    """See `TwoSidedOLSResults.effects`."""
+    """The arguments ``relative`` and ``per`` of `TwoSidedOLSResults.effects`, checked."""
 
     relative: bool = False
     per: str = "pair"
@@ -24,45 +24,70 @@ class Scale:
         check_choice("value of per=", self.per, ("pair", "buyer", "seller", "market"))
 
     def effects(self, inference: Inference) -> Estimates:
-        """A share of the control mean is the same per anything, and so is a ratio of means."""
+        """Return the effects on this scale.
+
+        `per` does not change a relative effect or a ratio of means, since it cancels in both.
+        """
         if self.relative:
             return relative_effects(inference)
-        regression, (buyers, sellers) = inference.regression, inference.regression.design.sides
+        regression = inference.regression
         if self.per == "pair" or regression.is_ratio:
             return inference.effects
-        units = {"buyer": len(buyers), "seller": len(sellers), "market": 1}
-        return inference.effects.scaled(regression.nobs / units[self.per])
+        design = regression.design
+        counts = {"buyer": len(design.buyers), "seller": len(design.sellers), "market": 1}
+        pairs_per_unit = regression.nobs / counts[self.per]
+        return inference.effects.scaled(pairs_per_unit)
 
 
 def cell_means(inference: Inference) -> Estimates:
-    """The adjusted mean of each cell."""
+    """Estimate each cell's mean, adjusted for any covariates."""
     design = inference.regression.design
-    rows = inference.regression.layout.cell_rows(np.eye(len(design.cells)))
-    return inference.estimates(rows, [design.cell_name(cell) for cell in range(len(rows))])
+    cells = len(design.cells)
+    rows = inference.regression.layout.cell_rows(np.eye(cells))
+    names = [design.cell_name(cell) for cell in range(cells)]
+    return inference.estimates(rows, names)
 
 
 def relative_effects(inference: Inference) -> Estimates:
-    """The effects over the absolute value of the control cell's mean, by the delta method."""
-    regression, names = inference.regression, inference.regression.design.effect_names
-    row = regression.layout.cell_rows(np.eye(len(regression.design.cells))[-1:])
-    # One yardstick for every cov_type, except where the design rules it out.
-    lone = regression.design.has_lone_clusters
-    yardstick = inference if lone else Inference(regression, Optimized())
-    control = yardstick.estimates(row, ["the control mean"])
-    mean, error = float(control.estimate[0]), float(control.std_error[0])
+    """Estimate each effect over the absolute value of the control cell's mean.
+
+    With t the effect, m the control mean and r = t / |m|, the delta method gives r the variance of
+    the contrast t / |m| - r m / m, in which r and the divisors are held fixed.
+    """
+    regression = inference.regression
+    names = regression.design.effect_names
+    control_weights = np.eye(len(regression.design.cells))[-1:]
+    control_row = regression.layout.cell_rows(control_weights)
+    control = _control_inference(inference).estimates(control_row, ["the control mean"])
+    mean = float(control.estimate[0])
+    std_error = float(control.std_error[0])
     if np.isnan(mean):
         return Estimates.missing(len(names), control.doubts)
+
     doubts = []
-    if abs(mean) <= CLEAR_OF_ZERO * error:
+    if abs(mean) <= CLEAR_OF_ZERO * std_error:
         reason = (
             f"the control mean, {mean:.3g}, is too near zero for the delta method: its standard "
-            f"error is {error:.3g}. Report the absolute effects."
+            f"error is {std_error:.3g}. Report the absolute effects."
         )
         doubts.append(("the relative effects", reason))
     if mean == 0:
         return Estimates.missing(len(names), doubts)
-    shares = inference.effects.estimate / abs(mean)
-    rows = inference.effect_rows / abs(mean) - np.nan_to_num(shares)[:, None] * row / mean
-    # Each row's own estimate is zero, so this null makes its statistic share / std_error.
-    found = inference.estimates(rows, names, -shares)
-    return replace(found, estimate=shares, doubts=doubts + found.doubts)
+
+    relative = inference.effects.estimate / abs(mean)
+    through_effect = inference.effect_rows / abs(mean)
+    through_control = np.nan_to_num(relative)[:, None] * control_row / mean
+    # Each of these contrasts is estimated as zero, so this null makes its statistic r / std_error.
+    linearized = inference.estimates(through_effect - through_control, names, null=-relative)
+    return replace(linearized, estimate=relative, doubts=doubts + linearized.doubts)
+
+
+def _control_inference(inference: Inference) -> Inference:
+    """Return the inference that judges whether the control mean is too near zero.
+
+    It is ``optimized`` under every ``cov_type``, so that they all agree, unless the design has a
+    group of one cluster, which rules that estimator out.
+    """
+    if inference.regression.design.has_lone_clusters:
+        return inference
+    return Inference(inference.regression, Optimized())

@@ -1,4 +1,8 @@
-"""Standard errors, intervals and tests. Every table and test in the package comes from here."""
+"""Standard errors, intervals and tests. Every table and test in the package comes from here.
+
+A *contrast* is a weighted sum of a regression's coefficients, in the basis of its layout. `rows`
+holds several, with shape (contrasts, coefficients). An estimator's *answer* is a `Variance`.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +16,15 @@ import pandas as pd
 from scipy import special
 
 from ..covariance.base import Estimator, Variance
-from ..covariance.guarded import LEVEL
+from ..covariance.guarded import COMPARISON_ALPHA
 from ..covariance.scores import critical_value
 from ..errors import DesignError, check_choice
-from ..linalg import Array, independent, quadratic_forms, ratio, square_roots
+from ..linalg import Array, ratio
 from ..regression.solved import Regression
-from .doubts import Doubt, design_doubts, doubt_messages, short_intervals
+from .doubts import Doubt, design_doubts, doubt_messages
+from .round_off import NEGLIGIBLE_ERROR, NEGLIGIBLE_GAP, contrast_sizes, gap_tolerance
+from .short_intervals import short_intervals
+from .wald import WaldTest, fixed_at_zero, independent_restrictions, wald_form
 
 _COLUMNS = pd.Index(
     ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high", "df"]
@@ -27,97 +34,76 @@ NO_VARIATION = (
     "the estimated variance is zero, because the units' residuals do not vary in this contrast. "
     "Do not rely on the interval or the test."
 )
-#: Beside the size that a contrast could have: a standard error that is 0, and an estimate that is.
-_NO_ERROR, _NO_GAP = 1e-13, 1e-9
-_LAST_DIGITS = 1e-14
-#: Floats of scores that are made at once.
-_AT_ONCE = 2**22
+#: An estimator makes a score for every unit and contrast. It is asked for at most so many at once.
+_SCORES_AT_ONCE = 2**22
 
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Contrasts taken one at a time."""
+    """Some contrasts, each estimated and tested alone. Each array has one entry per contrast."""
 
     estimate: Array
     std_error: Array
     statistic: Array
+    #: The degrees of freedom of t; infinite for the normal.
     df: Array
     doubts: list[Doubt]
 
     @classmethod
     def missing(cls, count: int, doubts: list[Doubt]) -> Estimates:
-        """Contrasts that have no answer."""
+        """Return NaN for so many contrasts that have no answer."""
         nothing = np.full(count, np.nan)
         return cls(nothing, nothing, nothing, nothing, doubts)
 
     def scaled(self, factor: float) -> Estimates:
-        """The same on another scale."""
+        """Return the contrasts multiplied by a positive factor, which leaves their tests alone."""
         return replace(self, estimate=self.estimate * factor, std_error=self.std_error * factor)
 
     @property
     def p_value(self) -> Array:
-        normal, tail = np.isinf(self.df), -np.abs(self.statistic)
-        student = special.stdtr(np.where(normal, 1.0, self.df), tail)
-        return 2 * np.where(normal, special.ndtr(tail), student)
+        """The two-sided p-values."""
+        is_normal = np.isinf(self.df)
+        finite_df = np.where(is_normal, 1.0, self.df)
+        lower_tail = -np.abs(self.statistic)
+        student = special.stdtr(finite_df, lower_tail)
+        normal = special.ndtr(lower_tail)
+        return 2 * np.where(is_normal, normal, student)
 
     def half_length(self, alpha: float) -> Array:
-        """Half the length of each interval."""
+        """Return half the length of each confidence interval."""
         return critical_value(alpha, self.df) * self.std_error
 
     def interval(self, alpha: float) -> Array:
-        return self.estimate[:, None] + self.half_length(alpha)[:, None] * [-1, 1]
+        """Return the confidence intervals, with shape (contrasts, 2)."""
+        half_length = self.half_length(alpha)
+        return np.column_stack([self.estimate - half_length, self.estimate + half_length])
 
     def frame(self, index: pd.Index, alpha: float) -> pd.DataFrame:
-        """The package's one table of inference."""
-        values = [self.estimate, self.std_error, self.statistic, self.p_value]
-        table = np.column_stack([*values, self.interval(alpha), self.df])
+        """Return the package's one table of inference, with a row for each contrast."""
+        table = np.column_stack(
+            [
+                self.estimate,
+                self.std_error,
+                self.statistic,
+                self.p_value,
+                self.interval(alpha),
+                self.df,
+            ]
+        )
+        # A view is cheaper than a new index, and naming it does not name every table's columns.
         return pd.DataFrame(table, index=index, columns=_COLUMNS.view(), copy=False)
 
 
 @dataclass(frozen=True, eq=False)
-class WaldTest:
-    """A joint test: chi-squared with `rank` degrees of freedom if `df` is infinite, else F."""
-
-    statistic: float
-    rank: int
-    df: float
-    #: What the Wald quadratic form was multiplied by to give the statistic.
-    scale: float
-    covariance: Array
-    doubts: list[Doubt]
-
-    @classmethod
-    def of(
-        cls, form: float, rank: int, df: float, answer: Variance, doubts: list[Doubt]
-    ) -> WaldTest:
-        """Refer a quadratic form to chi-squared, to F or, with the answer's own df, Hotelling's."""
-        scale = 1.0
-        if np.isfinite(df):
-            scale = 1 / rank
-            if answer.df is not None:
-                scale, df = (df - rank + 1) / (df * rank), df - rank + 1
-        return cls(form * scale, rank, df, scale, answer.value, doubts)
-
-    @property
-    def p_value(self) -> float:
-        if np.isinf(self.df):
-            return float(special.chdtrc(self.rank, self.statistic))
-        return float(special.fdtrc(self.rank, self.df, self.statistic))
-
-    def radius(self, alpha: float) -> float:
-        """The square root of the quadratic form on the edge of the confidence region."""
-        if np.isinf(self.df):
-            return float(np.sqrt(special.chdtri(self.rank, alpha)))
-        return float(np.sqrt(special.fdtri(self.rank, self.df, 1 - alpha) / self.scale))
-
-
-@dataclass(frozen=True, eq=False)
 class Inference:
-    """A regression under one estimator. Rows refer to the coefficients of the layout's basis."""
+    """A regression under one variance estimator.
+
+    Making one raises `DesignError` if the estimator has no answer for the regression's design.
+    """
 
     regression: Regression
     estimator: Estimator
-    #: The user's choice of reference, if they made one.
+    #: The user's choice between t and the normal, if they made one.
     use_t: bool | None = None
 
     def __post_init__(self) -> None:
@@ -126,18 +112,24 @@ class Inference:
 
     @property
     def uses_t(self) -> bool:
-        return bool(self.estimator.use_t if self.use_t is None else self.use_t)
+        """Whether t and F are the references: the user's choice, or else the estimator's."""
+        if self.use_t is None:
+            return bool(self.estimator.use_t)
+        return bool(self.use_t)
 
     @cached_property
     def effect_rows(self) -> Array:
+        """The contrast of each of the design's effects."""
         return self.regression.layout.cell_rows(self.regression.design.effect_weights)
 
     @cached_property
     def effects(self) -> Estimates:
+        """The design's effects, per pair."""
         return self.estimates(self.effect_rows, self.regression.design.effect_names)
 
     @cached_property
     def params(self) -> Estimates:
+        """The coefficients, as the user's formula codes them."""
         return self.estimates(self.regression.layout.to_params, self.regression.layout.names)
 
     def any_effect(self) -> WaldTest:
@@ -146,172 +138,177 @@ class Inference:
         return self.wald(rows, np.zeros(len(rows)))
 
     def warnings(self) -> list[str]:
-        """All that a fit warns of."""
-        return [
-            *design_doubts(self.regression, self.estimator),
-            *doubt_messages(self.effects.doubts),
-        ]
+        """Return what a fit warns of: the doubts about its design, then about its effects."""
+        messages = design_doubts(self.regression, self.estimator)
+        return messages + doubt_messages(self.effects.doubts)
 
     def estimates(self, rows: Array, names: Sequence[str], null: Any = 0.0) -> Estimates:
-        """Estimate each row with its own variance, and test that it equals `null`."""
-        answers, size = self._variances(rows), self._size(rows)
+        """Estimate each contrast with a variance of its own, and test that it equals `null`.
+
+        `names` says what to call each contrast in a doubt.
+        """
+        answers = self._variances(rows)
         variance = np.array([answer.value for answer in answers], dtype=float)
         std_error = np.sqrt(np.maximum(variance, 0.0))
-        flat = std_error <= _NO_ERROR * size
-        std_error[flat] = 0.0
         estimate = self.regression.solution.estimate(rows)
-        estimate[flat & (np.abs(estimate) <= _NO_GAP * size)] = 0.0
-        gap = estimate - null
-        gap[flat & (np.abs(gap) <= _NO_GAP * size + _LAST_DIGITS * np.abs(estimate))] = 0.0
-        df = np.array([self.df(answer) for answer in answers], dtype=float)
+        df = self._dfs(answers)
         df[np.isnan(variance)] = np.nan
         reasons = [answer.warning for answer in answers]
-        for k in np.flatnonzero(flat).tolist():
+
+        # Where a contrast has no variance, clear the round-off, so that 0 / 0 is seen as such.
+        sizes = contrast_sizes(self.regression, rows)
+        is_exact = std_error <= NEGLIGIBLE_ERROR * sizes
+        std_error[is_exact] = 0.0
+        estimate[is_exact & (np.abs(estimate) <= NEGLIGIBLE_GAP * sizes)] = 0.0
+        gap = estimate - null
+        gap[is_exact & (np.abs(gap) <= gap_tolerance(sizes, estimate))] = 0.0
+        for k in np.flatnonzero(is_exact).tolist():
             reasons[k] = NO_VARIATION
-        for k, reason in self._undefined(rows).items():
-            estimate[k] = gap[k] = std_error[k] = df[k] = np.nan
+
+        for k, reason in self._undefined_ratios(rows).items():
+            for values in (estimate, gap, std_error, df):
+                values[k] = np.nan
             reasons[k] = reason
-        doubts = [(name, why) for name, why in zip(names, reasons, strict=True) if why]
-        return Estimates(estimate, std_error, ratio(gap, std_error), df, self._unless_exact(doubts))
+
+        doubts = [(name, reason) for name, reason in zip(names, reasons, strict=True) if reason]
+        statistic = ratio(gap, std_error)
+        return Estimates(estimate, std_error, statistic, df, self._unless_exact_fit(doubts))
 
     def wald(self, rows: Array, null: Array) -> WaldTest:
-        """Test that all rows equal `null`. Redundant rows do not count."""
-        rows, null = self._independent(rows, null)
+        """Test that all contrasts equal `null`. Redundant ones do not count."""
+        rows, null = independent_restrictions(self.regression, rows, null)
         if len(rows) == 1:
-            one = self.estimates(rows, ["the restriction"], null)
-            self.require_answer(one, rows, ["this restriction"])
-            covariance = one.std_error[None] ** 2
-            return WaldTest(float(one.statistic[0] ** 2), 1, one.df[0], 1.0, covariance, one.doubts)
+            return self._squared_t_test(rows, null)
 
         answer = self.covariance(rows)
-        form, rank = self._quadratic_form(rows, null, np.asarray(answer.value, dtype=float))
-        doubts = [("the joint test", answer.warning)] if answer.warning else []
-        if rank < len(rows):
-            singular = f"the covariance matrix is singular, so only {rank} restrictions count."
-            doubts.append(("the joint test", singular))
-        doubts = self._unless_exact(doubts)
-        return WaldTest.of(form, rank or len(rows), self.df(answer), answer, doubts)
-
-    def covariance(self, rows: Array) -> Variance:
-        """The covariance matrix with which two or more independent rows are tested together."""
-        if rows[:, self.regression.layout.is_slope].any():
-            return self.estimator.covariance(self.regression, rows)
-        answer = self.estimator.cell_covariance(self.regression, rows)
-        if answer.warning or np.shape(answer.value) != (len(rows),) * 2:
-            return answer
-        each = [Variance(value, answer.df) for value in np.diagonal(answer.value)]
-        reasons = [own.warning for own in self._doubted(rows, each) if own.warning]
-        return replace(answer, warning=reasons[0]) if reasons else answer
-
-    def df(self, answer: Variance) -> float:
-        """The degrees of freedom of an answer's reference; infinite for the normal."""
-        if answer.df is not None and self.use_t in (None, True):
-            return answer.df
-        return self.regression.cluster_df if self.uses_t else np.inf
-
-    def require_answer(self, estimates: Estimates, rows: Array, names: Sequence[str]) -> None:
-        """Refuse to test a contrast that has no standard error."""
-        for k in np.flatnonzero(np.isnan(estimates.std_error)).tolist():
-            if not rows[k].any():
-                raise DesignError(_fixed_at_zero(names[k]))
-            raise DesignError(
-                f"cov_type={self.estimator.name!r} has no variance for {names[k]}. Use "
-                "get_robustcov_results('guarded'), which covers every contrast."
-            )
-
-    def _variances(self, rows: Array) -> list[Variance]:
-        """Contrasts of cell means have their own variances, and the rest use the matrix."""
-        regression, answers = self.regression, [Variance(np.nan)] * len(rows)
-        with_slope = rows[:, regression.layout.is_slope].any(axis=1)
-        if with_slope.any():
-            found = self.estimator.variances(regression, rows[with_slope])
-            for k, answer in zip(np.flatnonzero(with_slope), found, strict=True):
-                answers[k] = answer
-        of_cells = np.flatnonzero(rows.any(axis=1) & ~with_slope)
-        step = max(_AT_ONCE // max(map(len, regression.design.sides)), 1)
-        for start in range(0, len(of_cells), step):
-            some = of_cells[start : start + step]
-            found = self.estimator.cell_variances(regression, rows[some])
-            for k, answer in zip(some, self._doubted(rows[some], found), strict=True):
-                answers[k] = answer
-        return answers
-
-    def _doubted(self, rows: Array, answers: list[Variance]) -> list[Variance]:
-        variances = np.maximum([answer.value for answer in answers], 0.0)
-        dfs = np.array([self.df(answer) for answer in answers], dtype=float)
-        half_lengths = critical_value(LEVEL, dfs) * np.sqrt(variances)
-        reasons = short_intervals(self.regression, self.estimator, rows, half_lengths)
-        return [
-            answer if answer.warning or not reason else replace(answer, warning=reason)
-            for answer, reason in zip(answers, reasons, strict=True)
-        ]
-
-    def _undefined(self, rows: Array) -> dict[int, str]:
-        """The rows that use a cell with no estimate, each with the reason."""
-        fit = self.regression.solution
-        if not fit.undefined.any():
-            return {}
-        used = ((fit.cell_weights(rows) != 0) & fit.undefined).reshape(len(rows), -1)
-        return {
-            k: f"the denominator is zero in the cell {fit.design.cell_name(used[k].argmax())}, "
-            "so there is no ratio. Use a longer period, or the two metrics apart."
-            for k in np.flatnonzero(used.any(axis=1)).tolist()
-        }
-
-    def _size(self, rows: Array) -> Array:
-        """How large each row's contrast could be, given the outcome's spread."""
-        fit = self.regression.solution
-        return np.sqrt(max(fit.total_squares, 0.0) * quadratic_forms(rows, fit.bread))
-
-    def _unless_exact(self, doubts: list[Doubt]) -> list[Doubt]:
-        """An exact fit has its own warning, which says it all."""
-        return doubts if self.regression.ssr > 0 or self.regression.solution.undefined.any() else []
-
-    def _independent(self, rows: Array, null: Array) -> tuple[Array, Array]:
-        """Leave out the restrictions that follow from the others."""
-        is_slope = self.regression.layout.is_slope
-        scaled = rows * np.where(is_slope, np.sqrt(self.regression.solution.bread.diagonal()), 1.0)
-        scaled /= np.where(is_slope, 1.0, np.sqrt(self.regression.nobs))
-        keep = independent(scaled @ scaled.T)
-        if not keep.any():
-            raise DesignError(_fixed_at_zero("every restriction"))
-        if not keep.all():
-            lengths = np.linalg.norm(scaled[keep], axis=1)
-            mix = np.linalg.lstsq(scaled[keep].T / lengths, scaled[~keep].T, rcond=None)[0].T
-            values = null[keep] / lengths
-            slack = _NO_GAP * np.abs(mix).sum(axis=1) * np.abs(values).max()
-            if (np.abs(mix @ values - null[~keep]) > slack).any():
-                raise DesignError(
-                    "The restrictions contradict one another, or the formula. For example, "
-                    "interaction = total - buyer_spillover - seller_spillover always holds. "
-                    "Remove a restriction, or change its value."
-                )
-        return rows[keep], null[keep]
-
-    def _quadratic_form(self, rows: Array, null: Array, covariance: Array) -> tuple[float, int]:
-        """The Wald quadratic form on the range of the covariance matrix, and that range's rank."""
-        if covariance.shape != (len(rows),) * 2 or not np.isfinite(covariance).all():
+        covariance = np.asarray(answer.value, dtype=float)
+        if covariance.shape != (len(rows), len(rows)) or not np.isfinite(covariance).all():
             raise DesignError(
                 f"cov_type={self.estimator.name!r} has no covariance matrix for this joint test."
             )
-        size = self._size(rows)
-        varies = covariance.diagonal() > (_NO_ERROR * size) ** 2
-        root, whitener = square_roots(covariance * varies * varies[:, None])
-        estimate = self.regression.solution.estimate(rows)
-        white = whitener.T @ (estimate - null)
-        outside = np.abs(estimate - null - root @ white)
-        slack = _NO_GAP * size + _LAST_DIGITS * np.abs(estimate)
-        if len(white) < len(rows) and (outside > slack).any():
-            raise DesignError(
-                f"These {len(rows)} restrictions cannot be tested together: their estimated "
-                f"covariance matrix has rank {len(white)}. There are too few units, or too little "
-                "variation among them. Test fewer restrictions at once."
+        form, rank = wald_form(self.regression, rows, null, covariance)
+
+        doubts = []
+        if answer.warning:
+            doubts.append(("the joint test", answer.warning))
+        if rank < len(rows):
+            singular = f"the covariance matrix is singular, so only {rank} restrictions count."
+            doubts.append(("the joint test", singular))
+        if rank == 0:  # The form is 0, and its distribution still needs degrees of freedom.
+            rank = len(rows)
+        return WaldTest.of(form, rank, self.df(answer), answer, self._unless_exact_fit(doubts))
+
+    def covariance(self, rows: Array) -> Variance:
+        """Return the covariance matrix with which independent contrasts are tested together.
+
+        For contrasts of the cell means, the matrix gets the first doubt about any one of them.
+        """
+        if self._involves_slopes(rows).any():
+            return self.estimator.covariance(self.regression, rows)
+        answer = self.estimator.cell_covariance(self.regression, rows)
+        # A user's estimator may return any shape, which `wald` refuses.
+        if answer.warning or np.shape(answer.value) != (len(rows), len(rows)):
+            return answer
+        diagonal = [Variance(value, answer.df) for value in np.diagonal(answer.value)]
+        for entry in self._warn_if_short(rows, diagonal):
+            if entry.warning:
+                return replace(answer, warning=entry.warning)
+        return answer
+
+    def df(self, answer: Variance) -> float:
+        """Return the degrees of freedom of an answer's reference; infinite for the normal."""
+        if answer.df is not None and self.use_t in (None, True):
+            return answer.df
+        if self.uses_t:
+            return self.regression.cluster_df
+        return np.inf
+
+    def require_answer(self, estimates: Estimates, rows: Array, names: Sequence[str]) -> None:
+        """Refuse to test a contrast that has no standard error."""
+        unanswered = np.flatnonzero(np.isnan(estimates.std_error))
+        if len(unanswered) == 0:
+            return
+        first = int(unanswered[0])
+        if not rows[first].any():
+            raise DesignError(fixed_at_zero(names[first]))
+        raise DesignError(
+            f"cov_type={self.estimator.name!r} has no variance for {names[first]}. Use "
+            "get_robustcov_results('guarded'), which covers every contrast."
+        )
+
+    def _squared_t_test(self, row: Array, null: Array) -> WaldTest:
+        """Test one restriction with the variance that its t test uses, so that the two agree."""
+        alone = self.estimates(row, ["the restriction"], null)
+        self.require_answer(alone, row, ["this restriction"])
+        return WaldTest(
+            statistic=float(alone.statistic[0] ** 2),
+            rank=1,
+            df=alone.df[0],
+            scale=1.0,
+            covariance=alone.std_error[None] ** 2,
+            doubts=alone.doubts,
+        )
+
+    def _variances(self, rows: Array) -> list[Variance]:
+        """Ask the estimator for each contrast's variance. A row of zeros gets NaN."""
+        regression = self.regression
+        answers = [Variance(np.nan)] * len(rows)
+
+        has_slope = self._involves_slopes(rows)
+        if has_slope.any():
+            slope_answers = self.estimator.variances(regression, rows[has_slope])
+            for k, answer in zip(np.flatnonzero(has_slope), slope_answers, strict=True):
+                answers[k] = answer
+
+        of_cell_means = np.flatnonzero(rows.any(axis=1) & ~has_slope)
+        most_units = max(len(side) for side in regression.design.sides)
+        batch_size = max(_SCORES_AT_ONCE // most_units, 1)
+        for start in range(0, len(of_cell_means), batch_size):
+            batch = of_cell_means[start : start + batch_size]
+            cell_answers = self.estimator.cell_variances(regression, rows[batch])
+            cell_answers = self._warn_if_short(rows[batch], cell_answers)
+            for k, answer in zip(batch, cell_answers, strict=True):
+                answers[k] = answer
+        return answers
+
+    def _involves_slopes(self, rows: Array) -> Array:
+        """Flag the contrasts that put weight on a slope."""
+        return rows[:, self.regression.layout.is_slope].any(axis=1)
+
+    def _dfs(self, answers: Sequence[Variance]) -> Array:
+        return np.array([self.df(answer) for answer in answers], dtype=float)
+
+    def _warn_if_short(self, rows: Array, answers: list[Variance]) -> list[Variance]:
+        """Add a warning to each answer that has none and whose interval looks too short."""
+        variances = np.maximum([answer.value for answer in answers], 0.0)
+        half_lengths = critical_value(COMPARISON_ALPHA, self._dfs(answers)) * np.sqrt(variances)
+        reasons = short_intervals(self.regression, self.estimator, rows, half_lengths)
+        checked = []
+        for answer, reason in zip(answers, reasons, strict=True):
+            if reason and not answer.warning:
+                checked.append(replace(answer, warning=reason))
+            else:
+                checked.append(answer)
+        return checked
+
+    def _undefined_ratios(self, rows: Array) -> dict[int, str]:
+        """Return a reason, by row number, for each contrast that uses a cell with no ratio."""
+        solution = self.regression.solution
+        if not solution.undefined.any():
+            return {}
+        uses_undefined = (solution.cell_weights(rows) != 0) & solution.undefined
+        uses_undefined = uses_undefined.reshape(len(rows), -1)
+        reasons = {}
+        for k in np.flatnonzero(uses_undefined.any(axis=1)).tolist():
+            cell = solution.design.cell_name(uses_undefined[k].argmax())
+            reasons[k] = (
+                f"the denominator is zero in the cell {cell}, so there is no ratio. Use a longer "
+                "period, or the two metrics apart."
             )
-        return float(white @ white), len(white)
+        return reasons
 
-
-def _fixed_at_zero(name: str) -> str:
-    return (
-        f"There is nothing to test: the formula or the hypothesis itself fixes {name} at zero. "
-        "To estimate every effect, use 'C(wb)*C(ws)' as the treatment part."
-    )
+    def _unless_exact_fit(self, doubts: list[Doubt]) -> list[Doubt]:
+        """Drop the doubts if every residual is 0. The regression then has one warning for all."""
+        if self.regression.ssr > 0 or self.regression.solution.undefined.any():
+            return doubts
+        return []

@@ -20,7 +20,8 @@ from ..linalg import square_roots
 from ..regression.solved import Regression
 from .doubts import WarnedTable, design_doubts, doubt_messages
 from .effects import Scale
-from .estimates import Estimates, Inference, WaldTest
+from .estimates import Estimates, Inference
+from .wald import WaldTest
 
 _TEST_COLUMNS = ["statistic", "df_num", "df_denom", "p_value"]
 
