@@ -17,7 +17,8 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 
 from ..errors import DesignError, UnavailableError, check_keywords, warn
 from ..inference.doubts import doubt_messages
-from ..inference.estimates import Inference, WaldTest
+from ..inference.estimates import Inference
+from ..inference.wald import WaldTest
 from ..linalg import Array
 from ..pipeline.states import ResultState
 from ..regression.solved import Regression

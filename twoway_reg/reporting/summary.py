@@ -10,7 +10,8 @@ from ..errors import DesignError, check_fraction
 from ..inference.diagnostics import guarded_savings
 from ..inference.doubts import design_doubts, doubt_messages
 from ..inference.effects import Scale
-from ..inference.estimates import Estimates, Inference, WaldTest
+from ..inference.estimates import Estimates, Inference
+from ..inference.wald import WaldTest
 from ..pipeline.states import ResultState
 from . import facts, formatting
 from .render import TablesSummary
