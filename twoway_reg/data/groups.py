@@ -1,4 +1,13 @@
-"""Read the columns that group a side's units: blocks, strata, clusters and subgroups."""
+"""Read the columns that group a side's units: blocks, strata, clusters and subgroups.
+
+A *block* is a separate market, whose buyers meet only its own sellers. A *stratum* is a set of
+units that was randomized apart from the others, and a *cluster* is a set that was assigned as one.
+These three *kinds* of grouping belong to the design. A *subgroup* does not: it is a level of a
+column by which the user wants the effects broken down.
+
+In this module `axis` is 0 for the buyers and 1 for the sellers, and `units` holds the positions of
+a side's real units among the possible units of its `UnitLookup`.
+"""
 
 from __future__ import annotations
 
@@ -9,83 +18,77 @@ import numpy as np
 import pandas as pd
 
 from ..design.cells import Design, Subgroups
-from ..design.sides import SIDES, Grouping, keyword_of
+from ..design.sides import SIDES, Grouping, Side, keyword_of
 from ..errors import DesignError, counted, examples, plain, unknown
 from ..linalg import Array
 from .ids import UnitLookup, combinations, look_up_units, per_unit
 from .options import Options
 from .ordering import smallest_examples
 from .tables import Table
-from .values import check_spellings, encode, used_levels
+from .values import Encoded, check_spellings, encode, used_levels
 
-#: Each level is a fit of its own.
+#: The most levels that a column of ``subgroups=`` may have, since each level is a separate fit.
 MAX_SUBGROUPS = 200
 
-_NOUNS = {"blocks": "block", "strata": "stratum", "clusters": "cluster"}
+_SINGULAR = {"blocks": "block", "strata": "stratum", "clusters": "cluster"}
 
 
-def read_groupings(k: int, known: UnitLookup, rows: Array, options: Options) -> dict[str, Grouping]:
-    """The blocks, strata and clusters of the units `rows` of a register."""
+def read_groupings(
+    axis: int, lookup: UnitLookup, units: Array, options: Options
+) -> dict[str, Grouping]:
+    """Return the blocks, strata and clusters that the options name for a side, keyed by kind."""
     groupings = {}
-    for kind, names in options.groupings(k).items():
-        parts = [_design_column(kind, name, known, rows) for name in names]
-        groupings[kind] = Grouping(names, *combined(parts))
+    for kind, names in options.groupings(axis).items():
+        columns = [_read_design_column(kind, name, lookup, units) for name in names]
+        codes, labels = combined(columns)
+        groupings[kind] = Grouping(names, codes, labels)
     return groupings
 
 
-def combined(parts: Sequence[tuple[Array, pd.Index]]) -> tuple[Array, pd.Index]:
-    """The codes and labels of some columns' combinations. With several, a label is a tuple."""
+def combined(parts: Sequence[Encoded]) -> Encoded:
+    """Merge encoded columns into one. With several columns, each merged label is a tuple."""
     if len(parts) == 1:
         return parts[0]
-    codes, first = combinations([own for own, _ in parts])
-    columns = [levels.take(own[first]).tolist() for own, levels in parts]
-    return codes, pd.Index(list(zip(*columns, strict=True)), tupleize_cols=False)
+    combination, row_of_combination = combinations([codes for codes, _ in parts])
+    label_columns = [labels.take(codes[row_of_combination]).tolist() for codes, labels in parts]
+    tuples = list(zip(*label_columns, strict=True))
+    return combination, pd.Index(tuples, tupleize_cols=False)
 
 
-def read_subgroups(known: UnitLookup, rows: Array, options: Options) -> dict[str, Grouping]:
-    """Those columns of ``subgroups=`` that have one value for each of these units."""
-    found = {}
-    for name in filter(known.has, options.subgroup_columns):
-        codes, labels = known.read(name, "its subgroup, which may be a label such as 'unknown'")
-        if codes is not None and (codes[rows] >= 0).all():
-            ordered = known.is_categorical(name)
-            found[name] = Grouping((name,), *used_levels(codes[rows], labels, ordered))
-    return found
+def read_subgroups(lookup: UnitLookup, units: Array, options: Options) -> dict[str, Grouping]:
+    """Return the columns of ``subgroups=`` that have one value for each unit of a side, by name."""
+    groupings = {}
+    for name in options.subgroup_columns:
+        if not lookup.has(name):
+            continue
+        codes, labels = lookup.read(name, "its subgroup, which may be a label such as 'unknown'")
+        if codes is None or (codes[units] < 0).any():  # The column may describe the other side.
+            continue
+        codes, labels = used_levels(codes[units], labels, lookup.is_categorical(name))
+        groupings[name] = Grouping((name,), codes, labels)
+    return groupings
 
 
 def choose_subgroups(
-    design: Design, found: Sequence[Mapping[str, Grouping]], options: Options
+    design: Design, candidates: Sequence[Mapping[str, Grouping]], options: Options
 ) -> dict[str, Subgroups]:
-    """Give each column of ``subgroups=`` its side, from what `read_subgroups` found on each."""
-    chosen = {}
+    """Decide which side each column of ``subgroups=`` describes, and check its levels.
+
+    `candidates` holds what `read_subgroups` returned for the buyers and for the sellers.
+    """
+    subgroups = {}
     for name in options.subgroup_columns:
-        sides = [k for k in (0, 1) if name in found[k]]
-        if not sides:
-            raise DesignError(
-                f"subgroups= needs one value for each buyer or for each seller, and {name!r} has "
-                "neither: it varies within units, or some have no row in data. Put a value that "
-                "was fixed before assignment in a roster, buyers= or sellers=."
-            )
-        if len(sides) == 2 and not _describes_blocks(design, [each[name] for each in found]):
-            raise DesignError(
-                f"The column {name!r} describes both the buyers and the sellers, so subgroups= is "
-                f"ambiguous. Give each its own, as in 'buyer_{name}' and 'seller_{name}'."
-            )
-        side, grouping = design.sides[sides[0]], found[sides[0]][name]
+        axis = _axis_described_by(name, design, candidates)
+        grouping = candidates[axis][name]
+        # A level may have lost all of its units since the column was read.
         codes, labels = used_levels(grouping.codes, grouping.labels, ordered=True)
-        check_spellings(f"The column {name!r}", labels)
-        if len(labels) > (most := min(MAX_SUBGROUPS, len(side) // 2)):
-            raise DesignError(
-                f"The column {name!r} has {len(labels):,} different values among "
-                f"{counted(len(side), side.name)}, which is too many for subgroups=. Group them "
-                f"into a few levels (at most {most}), as pandas.qcut does for numbers."
-            )
-        chosen[name] = Subgroups(sides[0], replace(grouping, codes=codes, labels=labels))
-    return chosen
+        _check_subgroup_levels(name, labels, design.sides[axis])
+        subgroups[name] = Subgroups(axis, replace(grouping, codes=codes, labels=labels))
+    return subgroups
 
 
 def check_named_columns(names: Sequence[str], options: Options) -> None:
-    """Refuse a design keyword or ``subgroups=`` that names an assignment, or no known column."""
+    """Refuse a design keyword or ``subgroups=`` that names an assignment, or none of `names`."""
     for keyword, columns in options.named_columns.items():
         for name in columns:
             if options.assigned and name in options.treatments:
@@ -98,17 +101,21 @@ def check_named_columns(names: Sequence[str], options: Options) -> None:
 
 
 def check_same_blocks(design: Design) -> None:
-    """Refuse sides with different blocks. Equal labels, being sorted, have equal codes."""
+    """Refuse a block that only one side has.
+
+    Block labels are sorted, so after this check a block has the same code on both sides.
+    """
     for side, other in (design.sides, design.sides[::-1]):
         if side.blocks is None or other.blocks is None:
             return
-        theirs = set(other.blocks.labels.tolist())
-        alone = [label for label in side.blocks.labels.tolist() if label not in theirs]
-        if alone:
+        other_labels = set(other.blocks.labels.tolist())
+        unmatched = [label for label in side.blocks.labels.tolist() if label not in other_labels]
+        if unmatched:
             raise DesignError(
-                f"The block {', '.join(side.blocks.columns)}={plain(alone[0])!r} has {side.name}s "
-                f"but no {other.name}s, whose blocks are {examples(other.blocks.labels, 10)}. "
-                f"Remove its {side.name}s, or give the blocks one type and spelling."
+                f"The block {', '.join(side.blocks.columns)}={plain(unmatched[0])!r} has "
+                f"{side.name}s but no {other.name}s, whose blocks are "
+                f"{examples(other.blocks.labels, 10)}. Remove its {side.name}s, or give the blocks "
+                "one type and spelling."
             )
 
 
@@ -138,57 +145,81 @@ def across_blocks(rows: int, example: str = "") -> DesignError:
 def lend_blocks(
     data: Table, rosters: Sequence[Table | None], options: Options
 ) -> tuple[Table, Table]:
-    """The data as each side reads it, with any block columns that only the other's roster has."""
+    """Return the data as the buyers should read it, and as the sellers should.
+
+    A pair lies within one block. So if a block column is in just one side's roster, the other side
+    can borrow it: the borrower's table gains a column with the block of each row's partner.
+    """
     tables = [data, data]
     for name in options.named_columns.get("blocks", ()):
         if name in data:
             continue
-        lenders = [k for k in (0, 1) if _fixes(rosters[k], options.ids[k], name)]
-        if len(lenders) == 1:
-            k = lenders[0]
-            known = look_up_units(SIDES[k], options.ids[k], (), data, rosters[k])
-            codes, labels = known.read(name, "its block")
-            assert codes is not None
-            column = pd.Categorical.from_codes(codes[known.unit], labels)
-            tables[1 - k] = tables[1 - k].with_column(name, pd.Series(column, index=data.index))
-            if rosters[1 - k] is None:  # Nothing shows that its ids start again in each block.
-                borrower = look_up_units(SIDES[1 - k], options.ids[1 - k], (), tables[1 - k], None)
-                if borrower.read(name, "its block")[0] is None:
-                    raise _in_two("blocks", name, borrower)
+        lenders = [axis for axis in (0, 1) if _can_lend(rosters[axis], options.ids[axis], name)]
+        if len(lenders) != 1:
+            continue
+        lender = lenders[0]
+        borrower = 1 - lender
+        lookup = look_up_units(SIDES[lender], options.ids[lender], (), data, rosters[lender])
+        tables[borrower] = tables[borrower].with_column(name, _block_of_each_row(lookup, name))
+        if rosters[borrower] is None:
+            # Nothing shows that the borrower's ids start again in each block.
+            _check_one_block_per_id(SIDES[borrower], options.ids[borrower], tables[borrower], name)
     return tables[0], tables[1]
 
 
-def _fixes(roster: Table | None, id_column: str, name: str) -> bool:
-    """Whether a roster gives each id one value in a column."""
+def _can_lend(roster: Table | None, id_column: str, name: str) -> bool:
+    """Whether a roster has a column and lists no id twice, so that an id alone gives its value."""
     if roster is None or name not in roster:
         return False
-    return np.bincount(encode(roster[id_column])[0] + 1).max() < 2
+    id_codes, _ = encode(roster[id_column])
+    return np.bincount(id_codes + 1).max() < 2  # A missing id has the code -1.
 
 
-def _design_column(kind: str, name: str, known: UnitLookup, rows: Array) -> tuple[Array, pd.Index]:
-    side, noun = known.side, _NOUNS[kind]
-    if not known.has(name):
+def _block_of_each_row(lookup: UnitLookup, name: str) -> pd.Series:
+    """Copy a block column from the lookup's roster to the rows of its data."""
+    codes, labels = lookup.read(name, "its block")
+    assert codes is not None  # A roster has one row for each unit.
+    blocks = pd.Categorical.from_codes(codes[lookup.unit], labels)
+    return pd.Series(blocks, index=lookup.data.index)
+
+
+def _check_one_block_per_id(side: str, id_column: str, data: Table, name: str) -> None:
+    """Refuse an id whose rows have different values in the block column `name`."""
+    lookup = look_up_units(side, id_column, (), data, None)
+    codes, _ = lookup.read(name, "its block")
+    if codes is None:
+        raise _in_several_groups("blocks", name, lookup)
+
+
+def _read_design_column(kind: str, name: str, lookup: UnitLookup, units: Array) -> Encoded:
+    """Return each unit's code in a column of blocks, strata or clusters, and the sorted labels."""
+    side = lookup.side
+    noun = _SINGULAR[kind]
+    if not lookup.has(name):
         raise DesignError(
             f"Each {side}'s {noun} is unknown, because {name!r} is neither in data nor in a "
             f"roster of the {side}s. Add it to one of them."
         )
-    codes, labels = known.read(name, f"its {noun}")
+    codes, labels = lookup.read(name, f"its {noun}")
     if codes is None:
-        raise _in_two(kind, name, known)
-    if (codes[rows] < 0).any():
-        unseen = known.ids[rows[codes[rows] < 0]]
+        raise _in_several_groups(kind, name, lookup)
+    codes = codes[units]
+    has_no_row = codes < 0
+    if has_no_row.any():
         raise DesignError(
-            f"The {side}s {smallest_examples(unseen)} have no row in data, so "
-            f"their {noun} is unknown. Add the column {name!r} to the roster {side}s=."
+            f"The {side}s {smallest_examples(lookup.ids[units[has_no_row]])} have no row in data, "
+            f"so their {noun} is unknown. Add the column {name!r} to the roster {side}s=."
         )
-    codes, labels = used_levels(codes[rows], labels, ordered=False)
-    are_ids = kind == "clusters" and known.in_roster(name)
+    codes, labels = used_levels(codes, labels, ordered=False)
+    # A roster's cluster labels are ids, and two ids may differ by letter case alone.
+    are_ids = kind == "clusters" and lookup.in_roster(name)
     check_spellings(f"The column {name!r}", labels, fold_case=not are_ids)
     return codes, labels
 
 
-def _in_two(kind: str, name: str, known: UnitLookup) -> DesignError:
-    side = known.side
+def _in_several_groups(kind: str, name: str, lookup: UnitLookup) -> DesignError:
+    """Make the error for units whose rows lie in different blocks, strata or clusters."""
+    side = lookup.side
     if kind == "blocks":
         advice = (
             "Remove the pairs across blocks or, if ids start again in each block, put "
@@ -196,17 +227,52 @@ def _in_two(kind: str, name: str, known: UnitLookup) -> DesignError:
         )
     else:
         advice = f"Use the value that it had at assignment, or check {keyword_of(side, kind)}=."
-    return DesignError(
-        f"Each {side} must be in one {_NOUNS[kind]}, but {known.varying(name)[1]}. {advice}"
-    )
+    variation = lookup.describe_variation(name, lookup.varying_units(name))
+    return DesignError(f"Each {side} must be in one {_SINGULAR[kind]}, but {variation}. {advice}")
+
+
+def _axis_described_by(
+    name: str, design: Design, candidates: Sequence[Mapping[str, Grouping]]
+) -> int:
+    """Return the side that a column of ``subgroups=`` describes.
+
+    A column that describes whole blocks fits both sides equally well, and is given to the buyers.
+    """
+    axes = [axis for axis in (0, 1) if name in candidates[axis]]
+    if not axes:
+        raise DesignError(
+            f"subgroups= needs one value for each buyer or for each seller, and {name!r} has "
+            "neither: it varies within units, or some have no row in data. Put a value that "
+            "was fixed before assignment in a roster, buyers= or sellers=."
+        )
+    groupings = [candidates[axis][name] for axis in axes]
+    if len(axes) == 2 and not _describes_blocks(design, groupings):
+        raise DesignError(
+            f"The column {name!r} describes both the buyers and the sellers, so subgroups= is "
+            f"ambiguous. Give each its own, as in 'buyer_{name}' and 'seller_{name}'."
+        )
+    return axes[0]
 
 
 def _describes_blocks(design: Design, groupings: Sequence[Grouping]) -> bool:
-    """Whether each block has one label, the same on both sides."""
-    labels = []
+    """Whether the buyers' and the sellers' groupings give all the units of a block one label."""
+    labels_by_side = []
     for side, grouping in zip(design.sides, groupings, strict=True):
-        codes = per_unit(side.block_of, len(side.block_sizes), grouping.codes)
-        if codes is None:
+        code_of_block = per_unit(side.block_of, len(side.block_sizes), grouping.codes)
+        if code_of_block is None:
             return False
-        labels.append(grouping.labels[codes].tolist())
-    return labels[0] == labels[1]
+        labels_by_side.append(grouping.labels[code_of_block].tolist())
+    buyer_labels, seller_labels = labels_by_side
+    return buyer_labels == seller_labels
+
+
+def _check_subgroup_levels(name: str, levels: pd.Index, side: Side) -> None:
+    """Refuse a column of ``subgroups=`` with too many levels, or a level spelt in two ways."""
+    check_spellings(f"The column {name!r}", levels)
+    most = min(MAX_SUBGROUPS, len(side) // 2)
+    if len(levels) > most:
+        raise DesignError(
+            f"The column {name!r} has {len(levels):,} different values among "
+            f"{counted(len(side), side.name)}, which is too many for subgroups=. Group them "
+            f"into a few levels (at most {most}), as pandas.qcut does for numbers."
+        )

@@ -1,4 +1,7 @@
-"""Which engine holds a table. This imports no engine, and not PyArrow."""
+"""Recognize a table that lives in an engine, without importing any engine or PyArrow.
+
+An *engine* is a library or database that holds a table and computes on it only when asked.
+"""
 
 from __future__ import annotations
 
@@ -7,16 +10,20 @@ from typing import Any
 import narwhals.stable.v2 as nw
 from narwhals import dependencies as libraries
 
-_ENGINES = {
-    libraries.is_polars_lazyframe: "polars",
-    libraries.is_duckdb_relation: "duckdb",
-    libraries.is_pyspark_dataframe: "spark",
-    libraries.is_pyspark_connect_dataframe: "spark",
-    libraries.is_ibis_table: "ibis",
-}
+#: Each engine's name, with a test for one type of its tables.
+_ENGINES = (
+    ("polars", libraries.is_polars_lazyframe),
+    ("duckdb", libraries.is_duckdb_relation),
+    ("spark", libraries.is_pyspark_dataframe),
+    ("spark", libraries.is_pyspark_connect_dataframe),
+    ("ibis", libraries.is_ibis_table),
+)
 
 
 def engine_of(data: Any) -> str | None:
-    """The name of the engine that holds the data, if one does."""
+    """Return the name of the engine that holds the data, or None if no engine does."""
     native = nw.to_native(data, pass_through=True)
-    return next((name for holds, name in _ENGINES.items() if holds(native)), None)
+    for name, holds in _ENGINES:
+        if holds(native):
+            return name
+    return None

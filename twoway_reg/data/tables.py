@@ -1,4 +1,8 @@
-"""One way to read columns from pandas, Polars and Arrow tables, without changing them."""
+"""One way to read columns from pandas, Polars and Arrow tables in memory, without changing them.
+
+A column is converted to a pandas Series only when it is first asked for, so the columns that an
+analysis does not use cost nothing and may be of any type.
+"""
 
 from __future__ import annotations
 
@@ -18,14 +22,20 @@ from ..linalg import Array
 from .lazy import engine_of
 from .values import is_missing
 
+#: The characters that commonly separate the columns of a text file.
+_SEPARATORS = ";\t|,"
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Columns by name, each a Series on `index`. `what` names the table in messages."""
+    """A read-only table, whose columns are pandas Series that share one index."""
 
+    #: What messages call the table, such as "data" or "the roster buyers=".
     what: str
+    #: The columns' names, which may repeat.
     names: Sequence[Any]
     index: pd.Index
+    #: Returns the column that has a name. Use ``table[name]``, which refuses a repeated name.
     read: Callable[[Any], pd.Series]
 
     def __len__(self) -> int:
@@ -40,56 +50,75 @@ class Table:
         return self.read(name)
 
     def check_has(self, name: str, advice: str = "") -> None:
-        """Refuse a table that lacks a column."""
+        """Refuse a table that lacks a column. `advice` is added to the message."""
         if name in self:
             return
-        for header, separator in itertools.product(map(str, self.names), ";\t|,"):
-            parts = [part.strip("\"' ") for part in header.split(separator)]
-            if len(parts) > 1 and (len(self.names) == 1 or name in parts):
-                raise DesignError(
-                    f"The columns of {self.what} were read as one, named {header[:80]!r}. Read "
-                    "the file again with its separator, as in "
-                    f"pandas.read_csv(..., sep={separator!r})."
-                )
+        self._check_separator(name)
         raise DesignError(unknown(f"column in {self.what}:", name, self.names) + advice)
 
     def require(self, name: str, argument: str) -> None:
-        """Refuse a table that lacks the column that `argument` names."""
+        """Refuse a table that lacks the column `name`, which the keyword `argument` chose."""
         self.check_has(name, f" Name the right one with {argument}=.")
 
     def take(self, rows: Array | slice) -> Table:
-        return replace(
-            self, index=self.index[rows], read=cache(lambda name: self.read(name).iloc[rows])
-        )
+        """Return a table of the rows at these positions."""
+
+        @cache
+        def read(name: Any) -> pd.Series:
+            return self.read(name).iloc[rows]
+
+        return replace(self, index=self.index[rows], read=read)
 
     def with_column(self, name: str, column: pd.Series) -> Table:
+        """Return a table with one more column."""
+
         def read(wanted: Any) -> pd.Series:
             return column if wanted == name else self.read(wanted)
 
         return replace(self, names=[*self.names, name], read=read)
 
     def subset(self, subset: Any) -> Table:
-        """Keep the rows that a mask or index labels select, as ``DataFrame.loc`` would."""
+        """Return the rows that a mask or index labels select in ``DataFrame.loc``, each once."""
+        positions = pd.Series(np.arange(len(self)), index=self.index)
         try:
-            chosen = subset if isinstance(subset, pd.Series | pd.Index | slice) else [*subset]
-            rows = pd.Series(np.arange(len(self)), index=self.index).loc[chosen]
+            if not isinstance(subset, pd.Series | pd.Index | slice):
+                subset = list(subset)
+            selected = positions.loc[subset]
         except (KeyError, IndexError, TypeError, ValueError, pd.errors.IndexingError) as error:
             raise DesignError(
                 "subset must be a boolean mask with an entry for each row of data, or labels of "
                 f"its index. pandas says: {str(error)[:200]}"
             ) from None
-        return self.take(pd.unique(rows.to_numpy()))
+        return self.take(pd.unique(selected.to_numpy()))
 
     def without_blank_rows(self, id_column: str) -> Table:
-        """Leave out the rows that are empty in every column, as spreadsheets write them."""
+        """Leave out the rows that are empty in every column, as spreadsheets write them.
+
+        Only a row with no id can be blank, so the other columns are seldom read.
+        """
         ids = self[id_column]
-        if isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iu":
+        if isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iu":  # None can be missing.
             return self
-        blank = np.flatnonzero(is_missing(ids))
+        blank_rows = np.flatnonzero(is_missing(ids))
         for name in self.names:
-            if len(blank):
-                blank = blank[is_missing(self[name].iloc[blank])]
-        return self.take(np.delete(np.arange(len(self)), blank)) if len(blank) else self
+            if not len(blank_rows):
+                break
+            blank_rows = blank_rows[is_missing(self[name].iloc[blank_rows])]
+        if not len(blank_rows):
+            return self
+        return self.take(np.delete(np.arange(len(self)), blank_rows))
+
+    def _check_separator(self, missing_name: str) -> None:
+        """Refuse a table that lacks a column because its file was read with the wrong separator."""
+        headers = [str(name) for name in self.names]
+        for header, separator in itertools.product(headers, _SEPARATORS):
+            parts = [part.strip("\"' ") for part in header.split(separator)]
+            if len(parts) > 1 and (len(headers) == 1 or missing_name in parts):
+                raise DesignError(
+                    f"The columns of {self.what} were read as one, named {header[:80]!r}. Read "
+                    "the file again with its separator, as in "
+                    f"pandas.read_csv(..., sep={separator!r})."
+                )
 
 
 def is_lazy(data: Any) -> bool:
@@ -98,72 +127,110 @@ def is_lazy(data: Any) -> bool:
 
 
 def as_table(data: Any, what: str) -> Table:
-    """Wrap any table that is in memory."""
-    data, arrow = nw.to_native(data, pass_through=True), libraries.get_pyarrow()
+    """Wrap any table that is in memory. `what` names the table in messages."""
+    data = nw.to_native(data, pass_through=True)
     if isinstance(data, pd.DataFrame):
-        return _from_pandas(data, what)
-    # Narwhals takes no record batch, and no table with a repeated name, even an unused one.
-    if arrow and isinstance(data, arrow.Table | arrow.RecordBatch):
-        index = pd.RangeIndex(len(data))
-        return Table(what, data.schema.names, index, cache(lambda name: _from_arrow(data[name])))
+        return _pandas_table(data, what)
+    pyarrow = libraries.get_pyarrow()  # None unless something has imported it.
+    if pyarrow and isinstance(data, pyarrow.Table | pyarrow.RecordBatch):
+        return _arrow_table(data, what)
     if libraries.is_polars_dataframe(data):
-        frame, index = nw.from_native(data), pd.RangeIndex(len(data))
-        return Table(what, frame.columns, index, cache(lambda name: _from_polars(frame[name])))
-    if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
+        return _polars_table(data, what)
+    is_record_array = isinstance(data, np.ndarray) and bool(data.dtype.names)
+    if isinstance(data, Mapping) or is_record_array:
         try:
-            return _from_pandas(pd.DataFrame(data), what)
+            return _pandas_table(pd.DataFrame(data), what)
         except ValueError as error:
             raise DesignError(f"{what} does not make a table: {error}.") from None
+    raise _not_a_table_in_memory(data, what)
+
+
+def _not_a_table_in_memory(data: Any, what: str) -> DesignError:
+    """Make the error for something that `as_table` cannot wrap."""
     if is_lazy(data):
-        raise DesignError(f"{what} must be in memory. Collect it from its engine first.")
+        return DesignError(f"{what} must be in memory. Collect it from its engine first.")
     if libraries.is_dask_dataframe(data):
-        raise DesignError(
+        return DesignError(
             f"{what} is a Dask collection, and Dask is not supported. Call .compute() if it fits "
             "in memory. If not, write it with .to_parquet(), and pass duckdb.read_parquet(...) or "
             "polars.scan_parquet(...)."
         )
-    kind = f"{type(data).__module__}.{type(data).__name__}".removeprefix("builtins.")
+    type_name = f"{type(data).__module__}.{type(data).__name__}".removeprefix("builtins.")
     way_out = "Read it into one of those first."
     if hasattr(type(data), "sql"):
         way_out = "From a connection, pass connection.sql('...') or connection.table('...')."
-    raise DesignError(
+    return DesignError(
         f"{what} must be a table with named columns, from pandas, Polars, Arrow, DuckDB, Spark or "
-        f"Ibis, not {kind}. {way_out}"
+        f"Ibis, not {type_name}. {way_out}"
     )
 
 
-def _from_pandas(frame: pd.DataFrame, what: str) -> Table:
-    levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
+def _pandas_table(frame: pd.DataFrame, what: str) -> Table:
+    """Wrap a pandas DataFrame. The named levels of its index count as columns too."""
+    index_levels = [
+        name for name in frame.index.names if name is not None and name not in frame.columns
+    ]
 
     @cache
     def read(name: Any) -> pd.Series:
-        if name in levels:
+        if name in index_levels:
             return pd.Series(frame.index.get_level_values(name), index=frame.index)
         column = frame[name]
-        swapped = isinstance(column.dtype, np.dtype) and not column.dtype.isnative
-        return column.astype(column.dtype.newbyteorder()) if swapped else column
+        if isinstance(column.dtype, np.dtype) and not column.dtype.isnative:
+            # Much of pandas needs numbers in the machine's own byte order.
+            return column.astype(column.dtype.newbyteorder())
+        return column
 
-    return Table(what, frame.columns.tolist() + levels, frame.index, read)
+    return Table(what, frame.columns.tolist() + index_levels, frame.index, read)
 
 
-def _from_arrow(column: Any) -> pd.Series:
-    if hasattr(column.type, "index_type"):  # Older Arrow cannot convert unsigned codes.
+def _arrow_table(table: Any, what: str) -> Table:
+    """Wrap an Arrow table or record batch.
+
+    Narwhals is not used: it takes no record batch, and no table that repeats even an unused name.
+    """
+
+    @cache
+    def read(name: Any) -> pd.Series:
+        return _arrow_column(table[name])
+
+    return Table(what, table.schema.names, pd.RangeIndex(len(table)), read)
+
+
+def _polars_table(data: Any, what: str) -> Table:
+    frame = nw.from_native(data)
+
+    @cache
+    def read(name: Any) -> pd.Series:
+        return _polars_column(frame[name])
+
+    return Table(what, frame.columns, pd.RangeIndex(len(data)), read)
+
+
+def _arrow_column(column: Any) -> pd.Series:
+    """Convert an Arrow column to pandas, without rounding any integer."""
+    is_dictionary = hasattr(column.type, "index_type")
+    if is_dictionary:  # Older Arrow cannot convert unsigned codes.
         import pyarrow as pa
 
         column = column.cast(pa.dictionary(pa.int32(), column.type.value_type))
-    # Integers with nulls would become floats, which cannot hold large ids.
+    # By default integers with nulls would become floats, which cannot hold large ids.
     return column.to_pandas(integer_object_nulls=True)
 
 
-def _from_polars(column: nw.Series) -> pd.Series:
-    """Narwhals' own ``to_pandas`` needs Arrow, and would round large ids beside a null."""
+def _polars_column(column: nw.Series) -> pd.Series:
+    """Convert a Polars column to pandas, without rounding any integer.
+
+    Narwhals' ``to_pandas`` is not used: it needs Arrow, and would round large ids beside a null.
+    """
     dtype = column.dtype
     if isinstance(dtype, nw.Enum):
         return pd.Series(pd.Categorical(column.to_numpy(), list(dtype.categories)))
     if isinstance(dtype, nw.Datetime) and dtype.time_zone:
-        return pd.Series(column.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+        in_utc = pd.Series(column.to_numpy()).dt.tz_localize("UTC")
+        return in_utc.dt.tz_convert(dtype.time_zone)
     if dtype.is_integer() and (column.null_count() or dtype in (nw.Int128, nw.UInt128)):
         return pd.Series(column.to_list(), dtype=object)
     if dtype in (nw.String, nw.Categorical) and libraries.get_pyarrow():
-        return _from_arrow(column.cast(nw.String).to_arrow())  # Many times faster.
+        return _arrow_column(column.cast(nw.String).to_arrow())  # Many times faster than NumPy.
     return pd.Series(column.to_numpy(), copy=False)

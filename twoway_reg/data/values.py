@@ -1,4 +1,12 @@
-"""Turn a column of any dtype into plain numbers, or into codes and labels."""
+"""Turn a column of any dtype into plain numbers, or into codes and labels.
+
+A column is *tidy* if its numbers, booleans or durations have a plain NumPy dtype. A column is
+*encoded* as its distinct *labels* and, for each row, a *code*: the position of the row's label, or
+-1 if the value is missing. Its *levels* are the labels that some row uses, put in order.
+
+A *kind* is NumPy's letter for a family of dtypes: "b" for booleans, "i" and "u" for signed and
+unsigned integers, "f" for floats, "m" for durations, "M" for times and "O" for Python objects.
+"""
 
 from __future__ import annotations
 
@@ -19,16 +27,40 @@ from ..design.sides import sorting
 from ..errors import DesignError, counted, examples, plain
 from ..linalg import Array
 from ..threads import in_stripes
-from .ordering import label_order
+from .ordering import smallest_first
 
-_KINDS = {"boolean": "b", "integer": "i", "timedelta": "m", "timedelta64": "m"} | dict.fromkeys(
-    ("floating", "mixed-integer-float", "decimal", "empty"), "f"
-)
-_MOMENTS = (datetime.date, datetime.time, np.datetime64, pd.Period)
+#: A column's codes, with one for each row, and the labels that they stand for.
+Encoded = tuple[Array, pd.Index]
+
+#: The kind that holds Python objects of each type that pandas can infer.
+_KIND_OF_INFERRED_TYPE = {
+    "boolean": "b",
+    "integer": "i",
+    "floating": "f",
+    "mixed-integer-float": "f",
+    "decimal": "f",
+    "empty": "f",
+    "timedelta": "m",
+    "timedelta64": "m",
+}
+#: The dtypes to try in turn for a column of each kind that has no missing value.
+_EXACT_DTYPES = {"b": ["bool"], "i": ["int64", "uint64"], "u": ["uint64"]}
+#: Encoding integers may make this many unused labels, however short the column is.
+_SPARE_LABELS = 1000
+
+_DATE_TYPES = (datetime.date, datetime.time, np.datetime64, pd.Period)
+#: A date such as "2024-03-01" or "1 March 24", perhaps followed by a time.
 _DATE = re.compile(r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/. ]\w{1,9}[-/. ]\d{2,4})([T ].*)?")
+#: Any signs and currency symbols, then digits with any separators, then any exponent.
 _NUMBER = r"[\s(+\-\u2212$\u20ac\u00a3\u00a5]*[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?"
-_LOOKS_NUMERIC = re.compile(_NUMBER + r"[\s%$\u20ac\u00a3\u00a5)\-]*")
-_WITH_A_UNIT = re.compile(rf"\D{{0,4}}\d+[.,:]\d[\d\s.,:]*\D{{0,10}}|{_NUMBER}\D{{0,10}}")
+#: A number as a spreadsheet writes it, such as "$1,200.50", "(3)" or "12%".
+_FORMATTED_NUMBER = re.compile(_NUMBER + r"[\s%$\u20ac\u00a3\u00a5)\-]*")
+#: A number beside a few letters, such as "USD 3.50" or "12 kg".
+_NUMBER_WITH_A_UNIT = re.compile(rf"\D{{0,4}}\d+[.,:]\d[\d\s.,:]*\D{{0,10}}|{_NUMBER}\D{{0,10}}")
+#: Up to this many labels such as "2 rooms" are taken for categories, and not for numbers.
+_FEW_LABELS = 12
+#: `looks_numeric` judges by about this many labels.
+_SAMPLE_SIZE = 500
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -37,12 +69,15 @@ def is_numeric(column: pd.Series) -> bool:
 
 
 def is_amount(column: pd.Series) -> bool:
-    """Whether a tidy column can be added up, and has a zero: numbers and durations."""
+    """Whether a tidy column can be added up and has a zero, as numbers and durations do."""
     return isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufm"
 
 
 def tidy(column: pd.Series) -> pd.Series:
-    """Give numbers and durations of any kind a plain NumPy dtype. Leave labels alone."""
+    """Give numbers and durations a plain NumPy dtype, and return any other column as it is.
+
+    Integers and booleans become floats if some are missing, or are too large for 64 bits.
+    """
     if is_amount(column) or isinstance(column.dtype, pd.CategoricalDtype | pd.StringDtype):
         return column
     kind = column.dtype.kind
@@ -54,52 +89,70 @@ def tidy(column: pd.Series) -> pd.Series:
         return column
     present = column.notna().to_numpy()
     if kind != "f" and present.all():
-        for whole in {"b": ["bool"], "i": ["int64", "uint64"], "u": ["uint64"]}[kind]:
+        for dtype in _EXACT_DTYPES[kind]:
             with suppress(OverflowError):
-                return pd.Series(column.to_numpy(dtype=whole), index=column.index)
-    # A narrow float stays narrow, since its round-off is wider.
-    narrow = column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) < 8
-    values = np.full(len(column), np.nan, np.float32 if narrow else float)
-    values[present] = column[present].to_numpy(dtype=object if column.dtype.kind == "O" else float)
+                return pd.Series(column.to_numpy(dtype=dtype), index=column.index)
+    return _as_floats(column, present)
+
+
+def _as_floats(column: pd.Series, present: Array) -> pd.Series:
+    """Convert the `present` values of a column to floats, and the others to NaN."""
+    # A narrow float stays narrow, so that later checks can allow for its wider round-off.
+    is_narrow = column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) < 8
+    values = np.full(len(column), np.nan, np.float32 if is_narrow else float)
+    source_dtype = object if column.dtype.kind == "O" else float
+    values[present] = column[present].to_numpy(dtype=source_dtype)
     return pd.Series(values, index=column.index)
 
 
 def _kind_of_objects(values: Array) -> str:
-    """The kind of NumPy dtype that would hold these Python objects."""
+    """Return the kind of NumPy dtype that would hold these Python objects."""
     inferred = pd.api.types.infer_dtype(values, skipna=True)
-    if inferred in ("mixed", "mixed-integer"):  # As Decimals are after fillna(0).
-        types = set(map(type, values[pd.notna(values)]))
-        return "f" if all(issubclass(each, Real | Decimal | np.bool_) for each in types) else "O"
-    return _KINDS.get(inferred, "O")
+    if inferred not in ("mixed", "mixed-integer"):
+        return _KIND_OF_INFERRED_TYPE.get(inferred, "O")
+    # Mixed types may all be numbers, as Decimals and integers are after fillna(0).
+    types = set(map(type, values[pd.notna(values)]))
+    are_numbers = all(issubclass(value_type, Real | Decimal | np.bool_) for value_type in types)
+    return "f" if are_numbers else "O"
 
 
-def encode(column: pd.Series) -> tuple[Array, pd.Index]:
-    """Give each row a code, or -1 where it is missing or blank. Some labels may be unused."""
+def encode(column: pd.Series) -> Encoded:
+    """Return a column's codes and labels. Blank text counts as missing.
+
+    The labels are in no particular order, and some may be unused.
+    """
     if is_numeric(column) and column.dtype.kind in "iu" and len(column):
-        values = column.to_numpy()
-        low, high = int(values.min()), int(values.max())
-        if high - low <= max(len(values), 1000) and high < 2**63 - 1:
-            start = 0 if 0 <= low <= 1000 else low
-            codes = values.astype(np.intp, copy=False)
-            return codes - start if start else codes, pd.Index(
-                np.arange(start, high + 1), copy=False
-            )
+        encoded = _encode_by_offset(column.to_numpy())
+        if encoded is not None:
+            return encoded
     if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, labels = column.array.codes.astype(np.intp), column.dtype.categories
+        codes = column.array.codes.astype(np.intp)
+        labels = column.dtype.categories
     else:
         codes, labels = _factorize(column)
     if not isinstance(labels.dtype, np.dtype) or labels.dtype == object:
-        labels = pd.Index(labels.tolist(), tupleize_cols=False)
-    if labels.dtype.kind in "Of":
-        blank = labels.isna()
-        if labels.dtype.kind == "O":
-            blank |= np.array([isinstance(x, str) and not x.strip() for x in labels.tolist()], bool)
-        if blank.any():
-            codes = np.where(np.append(blank, True)[codes], -1, codes)
-    return codes, labels
+        labels = pd.Index(labels.tolist(), tupleize_cols=False)  # Let pandas infer a plain dtype.
+    return _without_blanks(codes, labels), labels
 
 
-def _factorize(column: pd.Series) -> tuple[Array, pd.Index]:
+def _encode_by_offset(values: Array) -> Encoded | None:
+    """Encode integers with every number in their range as a label, or None if that is too many.
+
+    This needs no hashing. If the integers start near zero, they serve as codes without a copy.
+    """
+    low = int(values.min())
+    high = int(values.max())
+    if high - low > max(len(values), _SPARE_LABELS) or high >= 2**63 - 1:
+        return None
+    start = 0 if 0 <= low <= _SPARE_LABELS else low
+    codes = values.astype(np.intp, copy=False)
+    if start:
+        codes = codes - start
+    return codes, pd.Index(np.arange(start, high + 1), copy=False)
+
+
+def _factorize(column: pd.Series) -> Encoded:
+    """Call `pandas.factorize`, on Python objects if it cannot take the column as it is."""
     with suppress(TypeError, NotImplementedError):
         return pd.factorize(column)
     # Arrow cannot encode its extension types, such as UUIDs, and Python cannot hash a bytearray.
@@ -110,45 +163,76 @@ def _factorize(column: pd.Series) -> tuple[Array, pd.Index]:
         raise DesignError(f"The column {column.name!r} must hold plain values: {error}") from None
 
 
-def encode_levels(name: str, column: pd.Series) -> tuple[Array, pd.Index]:
-    """Encode a column by the labels that it uses, sorted or in the order of its categories."""
-    codes, levels = used_levels(*encode(column), isinstance(column.dtype, pd.CategoricalDtype))
+def _without_blanks(codes: Array, labels: pd.Index) -> Array:
+    """Return the codes, with -1 in place of those whose label is NaN or blank text."""
+    if labels.dtype.kind not in "Of":
+        return codes
+    is_blank = labels.isna()
+    if labels.dtype.kind == "O":
+        is_blank_text = [isinstance(label, str) and not label.strip() for label in labels.tolist()]
+        is_blank = is_blank | np.array(is_blank_text, bool)
+    if not is_blank.any():
+        return codes
+    is_blank = np.append(is_blank, True)  # The code -1 picks this last entry.
+    return np.where(is_blank[codes], -1, codes)
+
+
+def encode_levels(name: str, column: pd.Series) -> Encoded:
+    """Encode a column by its levels, and refuse a level that is spelt in two ways."""
+    codes, labels = encode(column)
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    codes, levels = used_levels(codes, labels, ordered=is_categorical)
     check_spellings(name, levels)
     return codes, levels
 
 
-def used_levels(codes: Array, labels: pd.Index, ordered: bool) -> tuple[Array, pd.Index]:
-    """Recode by the labels that are used, and sort them unless they are `ordered`."""
-    used = np.flatnonzero(np.bincount(codes + 1, minlength=1)[1:])
+def used_levels(codes: Array, labels: pd.Index, ordered: bool) -> Encoded:
+    """Encode again without the unused labels, and sort the rest unless they are `ordered`."""
+    uses = np.bincount(codes + 1, minlength=1)[1:]  # The first count is of the code -1.
+    used = np.flatnonzero(uses)
     if not ordered:
         used = used[sorting(labels.take(used))]
-    lookup = np.full(len(labels) + 1, -1)
-    lookup[used] = np.arange(len(used))
-    return lookup[codes], labels.take(used)
+    new_code = np.full(len(labels) + 1, -1)  # The code -1 picks the last entry, and stays -1.
+    new_code[used] = np.arange(len(used))
+    return new_code[codes], labels.take(used)
+
+
+def recode(codes: Array, labels: pd.Index, known: pd.Index) -> Array:
+    """Return a column's codes among the `known` labels, with -1 where its label is not there."""
+    new_code = np.append(match_labels(labels, known), -1)  # The code -1 picks this last entry.
+    return new_code[codes]
 
 
 def match_labels(labels: pd.Index, known: pd.Index) -> Array:
-    """Each label's place among distinct `known` ones, or -1.
+    """Return each label's position among the distinct `known` labels, or -1 if it is not there.
 
     A UUID matches its text and its 16 bytes, since libraries hand it over in all three forms.
     For the same reason, a date matches its midnight.
     """
     if "M" in (labels.dtype.kind, known.dtype.kind):
-        labels, known = _as_timestamps(labels), _as_timestamps(known)
-    found = known.get_indexer(labels)
-    if (found < 0).any() and labels.dtype.kind == known.dtype.kind == "O" and len(known):
-        forms = {type(labels[0]), type(known[0])}
-        if len(forms) == 2 and forms <= {uuid.UUID, bytes, str}:
-            place = {_as_uuid(label): k for k, label in enumerate(known.tolist())}
-            return np.array([place.get(_as_uuid(label), -1) for label in labels.tolist()])
-    return found
+        labels = _dates_as_timestamps(labels)
+        known = _dates_as_timestamps(known)
+    positions = known.get_indexer(labels)
+    if (positions < 0).any() and _may_be_two_forms_of_uuid(labels, known):
+        position_of = {_as_uuid(label): k for k, label in enumerate(known.tolist())}
+        return np.array([position_of.get(_as_uuid(label), -1) for label in labels.tolist()])
+    return positions
 
 
-def _as_timestamps(labels: pd.Index) -> pd.Index:
+def _dates_as_timestamps(labels: pd.Index) -> pd.Index:
     return labels.map(pd.Timestamp) if labels.inferred_type == "date" else labels
 
 
+def _may_be_two_forms_of_uuid(labels: pd.Index, known: pd.Index) -> bool:
+    """Whether the two sets of labels have different types, each of which can hold a UUID."""
+    if labels.dtype.kind != "O" or known.dtype.kind != "O" or not len(known):
+        return False
+    types = {type(labels[0]), type(known[0])}
+    return len(types) == 2 and types <= {uuid.UUID, bytes, str}
+
+
 def _as_uuid(label: Any) -> Any:
+    """Return the UUID that some text or bytes spell, and any other label as it is."""
     with suppress(ValueError):
         if isinstance(label, bytes):
             return uuid.UUID(bytes=label)
@@ -157,29 +241,48 @@ def _as_uuid(label: Any) -> Any:
     return label
 
 
+def find_labels(labels: Iterable[Any], known: Iterable[Any]) -> Array:
+    """Return each label's position among the `known` labels of a fit, or -1 if it is not there.
+
+    A label also matches its own text, because a saved fit keeps labels of unusual types as text.
+    """
+    position_of = {label: k for k, label in enumerate(known)}
+    positions = []
+    for label in labels:
+        key = label if label in position_of else str(label)
+        positions.append(position_of.get(key, -1))
+    return np.array(positions, dtype=int)
+
+
 def is_missing(column: pd.Series) -> Array:
-    """Flag NaN, None, NA and blank text."""
+    """Flag the rows that hold NaN, None, NA or blank text."""
     if column.dtype.kind in "OUS":
-        try:
-            return encode(column)[0] < 0
-        except DesignError:
-            pass
+        with suppress(DesignError):  # Values such as lists cannot be encoded.
+            codes, _ = encode(column)
+            return codes < 0
     return column.isna().to_numpy()
 
 
 def missing_rows(name: str, column: pd.Series) -> Array | None:
-    """Flag the missing values of a tidy column, if it has any, and refuse infinite ones."""
+    """Flag a tidy column's missing values, or return None if it has none. Refuse infinite ones."""
     if is_numeric(column):
         values = column.to_numpy()
-        rows = len(values) if values.dtype.kind == "f" else 0
-        if all(in_stripes(lambda some: np.isfinite(values[some]).all(), rows, rows)):
+        if values.dtype.kind != "f" or _all_finite(values):
             return None
         check_finite(name, int(np.isinf(values).sum()))
-    flags = is_missing(column)
-    return flags if flags.any() else None
+    missing = is_missing(column)
+    return missing if missing.any() else None
+
+
+def _all_finite(values: Array) -> bool:
+    def is_finite(stripe: slice) -> np.bool_:
+        return np.isfinite(values[stripe]).all()
+
+    return all(in_stripes(is_finite, len(values), len(values)))
 
 
 def check_finite(name: str, infinite: int) -> None:
+    """Refuse a column whose number of `infinite` values is not zero."""
     if infinite:
         raise DesignError(
             f"The column {name!r} has {counted(infinite, 'infinite value')}. Correct them, or set "
@@ -188,96 +291,125 @@ def check_finite(name: str, infinite: int) -> None:
 
 
 def folded(label: Any, fold_case: bool = True) -> str:
-    """A label without its letter case, outer spaces, Unicode form or a whole number's ".0"."""
-    text = label.decode("latin-1") if isinstance(label, bytes) and fold_case else str(label)
+    """Return a label as text in a standard spelling, so that its variants compare equal.
+
+    The spelling has no outer spaces, one Unicode form, no ".0" after a whole number and, with
+    `fold_case`, no capitals.
+    """
+    is_bytes = isinstance(label, bytes)
+    text = label.decode("latin-1") if is_bytes and fold_case else str(label)
     text = unicodedata.normalize("NFC", text).strip()
-    text = text.casefold() if fold_case else text
+    if fold_case:
+        text = text.casefold()
     whole, point, decimals = text.partition(".")
-    return whole if point and not decimals.strip("0") and whole.lstrip("-").isdigit() else text
-
-
-def find_labels(labels: Iterable[Any], known: Iterable[Any]) -> Array:
-    """Each label's place among those of a fit, or -1. A saved fit keeps unusual ones as text."""
-    place = {label: k for k, label in enumerate(known)}
-    return np.array([place.get(label, place.get(str(label), -1)) for label in labels], dtype=int)
+    if point and not decimals.strip("0") and whole.lstrip("-").isdigit():
+        return whole
+    return text
 
 
 def check_spellings(name: str, labels: pd.Index, fold_case: bool = True, advice: str = "") -> None:
-    """Refuse labels that differ only by letter case, outer spaces or being text."""
+    """Refuse labels that differ, but are the same once they are `folded`.
+
+    `name` is the subject of the message. `advice` says what to do if the labels really differ.
+    """
     if labels.dtype.kind != "O":
         return
-    listed = [label for label in labels.unique().tolist() if not isinstance(label, bytes)]
-    keys = pd.Index([folded(label, fold_case) for label in listed], dtype=object)
+    distinct = [label for label in labels.unique().tolist() if not isinstance(label, bytes)]
+    keys = pd.Index([folded(label, fold_case) for label in distinct], dtype=object)
     if keys.is_unique:
         return
-    clashing = np.flatnonzero(keys.duplicated(keep=False))
-    clashing = clashing[label_order(pd.Index(listed, dtype=object, tupleize_cols=False)[clashing])]
-    same = clashing[keys[clashing] == keys[clashing[0]]]
-    texts = [str(listed[k]).strip() for k in same]
-    cause, last = "outer spaces, Unicode form or type", "normalize('NFC')"
-    merged = {unicodedata.normalize("NFC", text) for text in texts}
+    clashing = pd.Index(distinct, dtype=object, tupleize_cols=False)[keys.duplicated(keep=False)]
+    clashing = smallest_first(clashing).tolist()
+    shown_key = folded(clashing[0], fold_case)
+    spellings = [label for label in clashing if folded(label, fold_case) == shown_key]
+    cause = "outer spaces, Unicode form or type"
     if fold_case:
-        cause, last = "letter case, outer spaces or type", "lower()"
-        merged = {text.lower() for text in texts}
-    remedy = f".astype('string').str.strip().str.{last}"
-    if len(merged) > 1:  # As "1" and "1.0" are.
-        remedy = f".replace({ {listed[k]: listed[same[0]] for k in same[1:4]} })"
+        cause = "letter case, outer spaces or type"
     raise DesignError(
-        f"{name} has the spellings {examples(listed[k] for k in same)}, which differ only by "
-        f"{cause}. If they mean the same, use one spelling, as {remedy} gives. If not, "
-        f"{advice or 'rename one'}."
+        f"{name} has the spellings {examples(spellings)}, which differ only by {cause}. If they "
+        f"mean the same, use one spelling, as {_code_that_merges(spellings, fold_case)} gives. If "
+        f"not, {advice or 'rename one'}."
     )
+
+
+def _code_that_merges(spellings: Sequence[Any], fold_case: bool) -> str:
+    """Write the pandas calls that would turn these spellings into one."""
+    texts = [str(label).strip() for label in spellings]
+    if fold_case:
+        method = "lower()"
+        results = {text.lower() for text in texts}
+    else:
+        method = "normalize('NFC')"
+        results = {unicodedata.normalize("NFC", text) for text in texts}
+    if len(results) == 1:
+        return f".astype('string').str.strip().str.{method}"
+    # The methods of text leave some spellings apart, such as "1" and "1.0".
+    replacements = dict.fromkeys(spellings[1:4], spellings[0])
+    return f".replace({replacements})"
 
 
 def looks_numeric(labels: pd.Index) -> bool:
-    """Whether labels are numbers that were read as text."""
-    sample = labels[:: len(labels) // 500 + 1].tolist()
-    pattern = _WITH_A_UNIT if len(labels) > 12 else _LOOKS_NUMERIC
-    numeric = sum(
-        bool(_LOOKS_NUMERIC.fullmatch(x) or pattern.fullmatch(x)) for x in map(str, sample)
-    )
-    return labels.dtype.kind == "O" and 2 * numeric >= len(sample)
+    """Whether at least half of the labels are numbers that were read as text."""
+    if labels.dtype.kind != "O":
+        return False
+    allows_units = len(labels) > _FEW_LABELS
+    step = len(labels) // _SAMPLE_SIZE + 1
+    sample = [str(label) for label in labels[::step].tolist()]
+    numbers = 0
+    for text in sample:
+        has_unit = allows_units and _NUMBER_WITH_A_UNIT.fullmatch(text) is not None
+        if has_unit or _FORMATTED_NUMBER.fullmatch(text):
+            numbers += 1
+    return 2 * numbers >= len(sample)
 
 
 def are_dates(labels: Sequence[Any]) -> bool:
-    """Whether labels are dates or times, of any library."""
-    return any(isinstance(label, _MOMENTS) for label in labels[:1])
+    """Whether labels are dates or times of any library, to judge by the first."""
+    return len(labels) > 0 and isinstance(labels[0], _DATE_TYPES)
 
 
 def look_like_dates(labels: Sequence[Any]) -> bool:
     """Whether labels are dates, or dates that were read as text."""
-    texts = (isinstance(label, str) and _DATE.fullmatch(label) for label in labels)
-    return are_dates(labels) or all(texts)
+    if are_dates(labels):
+        return True
+    return all(isinstance(label, str) and _DATE.fullmatch(label) for label in labels)
 
 
 def not_numbers(
     name: str, labels: Iterable[Any], way_out: str = "", column: str = "t"
 ) -> DesignError:
-    """The error for a column that should hold numbers, showing a value that is not one."""
-    listed = list(labels)
-    if not listed:
+    """Make the error for a column that should hold numbers, but holds these `labels`.
+
+    `name` is the subject of the message, and `way_out` is a further sentence of advice. `column`
+    stands for the column in the code that the message suggests.
+    """
+    values = list(labels)
+    if not values:
         return DesignError(f"{name} has no values. Check the query or the join that made it.")
-    if isinstance(listed[0], datetime.timedelta | np.timedelta64):
+    if isinstance(values[0], datetime.timedelta | np.timedelta64):
         return DesignError(
             f"{name} holds durations, which have no unit until you choose one. Convert them to "
             f"numbers, as in '{column}.dt.total_seconds()'.{way_out}"
         )
-    if are_dates(listed):
+    if are_dates(values):
         return DesignError(
             f"{name} holds dates or times. Convert them to numbers, such as the days since a "
             f"date, in a column of their own.{way_out}"
         )
-    text = [label for label in listed if isinstance(label, str)] or listed
-    worst = next((label for label in text if not _parses(label)), text[0])
     return DesignError(
-        f"{name} holds text or categories, such as {plain(worst)!r}. Convert it to numbers with "
-        f"pandas.to_numeric, or read the file with decimal=, thousands= or na_values=.{way_out}"
+        f"{name} holds text or categories, such as {plain(_least_like_a_number(values))!r}. "
+        "Convert it to numbers with pandas.to_numeric, or read the file with decimal=, thousands= "
+        f"or na_values=.{way_out}"
     )
 
 
-def _parses(label: Any) -> bool:
-    try:
-        float(label)
-    except (TypeError, ValueError):
-        return False
-    return True
+def _least_like_a_number(values: Sequence[Any]) -> Any:
+    """Choose the value to show: text if there is any, and if possible one that `float` refuses."""
+    texts = [value for value in values if isinstance(value, str)]
+    candidates = texts if texts else values
+    for value in candidates:
+        try:
+            float(value)
+        except (TypeError, ValueError):
+            return value
+    return candidates[0]
