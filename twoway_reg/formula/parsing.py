@@ -1,14 +1,18 @@
-"""Parse a formula, and find which columns and functions each of its factors uses."""
+"""Parse a formula, and find which columns and functions each of its factors uses.
+
+The words are patsy's. In ``y ~ C(wb)*C(ws) + np.log(x)``, a *factor* is a Python expression
+between the formula's operators, such as ``np.log(x)``, and its *code* is that text. A *term* is a
+product of factors, such as ``C(wb):C(ws)``. The *scope* holds the variables of the user's program,
+which a factor may use beside the columns of the data.
+"""
 
 from __future__ import annotations
 
 import ast
 import builtins
-import math
 import numbers
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -16,27 +20,22 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
-import patsy.desc
-import patsy.parse_formula
 
 from ..data.uses import COUNT
 from ..design.sides import SIDES
 from ..errors import DesignError, check_choice, unknown
-from ..limits import MAX_COLUMNS
+from .operators import multiply_out
 from .syntax import Syntax, as_python_reads, syntax_of
-
-#: patsy multiplies out this many products of terms in about a quarter of a second.
-_MAX_PRODUCTS = 40_000
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """One expression between the formula's operators."""
+    """One expression between the formula's operators, with its names resolved."""
 
     code: str
-    #: The columns that it reads, with `COUNT` for ``count()``.
+    #: The columns that the code reads, with `COUNT` for ``count()``.
     columns: tuple[str, ...]
-    #: The caller's functions and constants that it uses.
+    #: The functions, modules and constants that the code takes from the user's scope, by name.
     namespace: Mapping[str, Any]
     #: "column" for a column as it is, "category" for ``C(column)``, and otherwise "expression".
     kind: str
@@ -47,27 +46,31 @@ class Factor:
 
     @property
     def fills(self) -> bool:
-        """Whether it may have a value where one of its columns has none."""
+        """Whether the factor may have a value where a column is missing, as ``y.fillna(0)`` has."""
         if self.kind != "expression":
             return False
-        own_function = any(
-            callable(value) and not isinstance(value, np.ufunc) for value in self.namespace.values()
-        )
-        return own_function or self.syntax.fills(self.columns)
+        for value in self.namespace.values():
+            if callable(value) and not isinstance(value, np.ufunc):
+                return True  # A function of the user's may do anything.
+        return self.syntax.fills(self.columns)
 
 
+#: A product of factors. The intercept has none.
 Term = tuple[Factor, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """An outcome and the terms on the right, with the factors sorted into their two roles."""
+    """A parsed formula. Each factor of its right side is either a treatment or a covariate."""
 
     outcome: Factor
+    #: The terms of the right side.
     terms: Sequence[Term]
+    #: The factors that read the assignments, and no other column.
     treatments: Sequence[Factor]
+    #: The factors that read no assignment.
     covariates: Sequence[Factor]
-    #: Further left sides. Those that are spelt alike are one object.
+    #: Further left sides for the same right side. Outcomes with the same code are one object.
     more_outcomes: Sequence[Factor] = ()
 
     @property
@@ -76,7 +79,11 @@ class Formula:
 
     @property
     def covariate_columns(self) -> list[str]:
-        return [name for factor in self.covariates for name in factor.columns]
+        """The columns that the covariates read. A column is listed once for each that reads it."""
+        names: list[str] = []
+        for factor in self.covariates:
+            names.extend(factor.columns)
+        return names
 
 
 def parse(
@@ -86,82 +93,82 @@ def parse(
     scope: Mapping[str, Any],
     more_outcomes: Sequence[str] = (),
 ) -> Formula:
-    """Parse a formula, whose names are `columns` or else come from the caller's `scope`."""
+    """Parse and check a formula, whose names are `columns` or else come from the user's `scope`.
+
+    `treatments` names the buyers' and the sellers' assignment columns. `more_outcomes` holds the
+    code of any further left sides.
+    """
     if not isinstance(formula, str):
         raise DesignError(f"The formula must be text, as in 'y ~ C(wb)*C(ws)', not {formula!r}.")
-    left = [_left_side(text) for text in (formula, *(f"{more} ~ 1" for more in more_outcomes))]
-    right = _terms(formula)[1]
-    codes = dict.fromkeys(code for term in right for code in term)
-    _check_mentions(treatments, codes)
-    known = [*columns, *(name for name in treatments if name not in columns)]
-    outcomes = {code: make_factor(code, known, scope) for code in left}
-    factors = {code: make_factor(code, known, scope) for code in codes}
-    for code, outcome in outcomes.items():
-        if set(outcome.columns) & set(treatments):
-            raise DesignError(f"The outcome {code} uses an assignment. Move it to the right.")
-        if code in factors:
-            raise DesignError(f"The outcome {code} is also a covariate. Remove it on the right.")
-    treated = [factor for factor in factors.values() if set(factor.columns) & set(treatments)]
+    outcome_codes = [_outcome_code(formula)]
+    for code in more_outcomes:
+        outcome_codes.append(_outcome_code(f"{code} ~ 1"))
+    term_codes = multiply_out(formula).right
+    factor_codes = _distinct_factors(term_codes)
+    _check_uses_assignments(treatments, factor_codes)
+
+    # If an assignment column is missing, reading the data gives a better error than parsing would.
+    all_columns = list(columns) + [name for name in treatments if name not in columns]
+    outcomes = {code: make_factor(code, all_columns, scope) for code in outcome_codes}
+    factors = {code: make_factor(code, all_columns, scope) for code in factor_codes}
+    for outcome in outcomes.values():
+        _check_outcome(outcome, treatments, factor_codes)
+
+    treatment_factors = []
+    covariate_factors = []
     for factor in factors.values():
-        if COUNT in factor.columns and COUNT not in columns:
-            raise DesignError(
-                f"The term {factor.code} counts this period's rows, which treatment may affect, so "
-                "it cannot be a covariate. For a mean per row, use a Ratio in a scorecard. For "
-                "last period's count, pass history=."
-            )
-        if factor in treated and not set(factor.columns) <= set(treatments):
-            raise DesignError(
-                f"The term {factor.code} hides a treatment and a covariate in one expression, so "
-                "the covariate cannot be centred first. Multiply them with the formula's ':' "
-                f"instead, as in '{treatments[0]}:x'."
-            )
-    return Formula(
-        outcomes[left[0]],
-        [tuple(factors[code] for code in term) for term in right],
-        treated,
-        [factor for factor in factors.values() if factor not in treated],
-        [outcomes[code] for code in left[1:]],
-    )
+        _check_right_side_factor(factor, treatments, columns)
+        if _reads_any(factor, treatments):
+            treatment_factors.append(factor)
+        else:
+            covariate_factors.append(factor)
+
+    terms = []
+    for codes in term_codes:
+        terms.append(tuple(factors[code] for code in codes))
+    outcome, *further = [outcomes[code] for code in outcome_codes]
+    return Formula(outcome, terms, treatment_factors, covariate_factors, further)
 
 
 def make_factor(code: str, columns: Collection[Any], scope: Mapping[str, Any]) -> Factor:
-    """Resolve the names in an expression. A name that is called is never a column."""
+    """Resolve each name in an expression to one of the `columns`, or to a value in the `scope`.
+
+    A name that is called is never a column.
+    """
     syntax = syntax_of(code)
-    found = {name: _column(name, syntax, columns, scope) for name in syntax.read}
-    used = [column for column in found.values() if column is not None]
-    called, kind = list(syntax.called), syntax.kind
-    modules = (name for name in found if name in columns and found[name] is None)
-    if clashes := {*used} & {*called} | {*filter(syntax.reads_whole, modules)}:
-        raise DesignError(
-            f"In {code}, {min(clashes)!r} is both a column and a function or a module. Rename "
-            "the column."
-        )
-    if "count" in called and not callable(scope.get("count")):
+    used_columns = []
+    other_names = []
+    for name in syntax.read:
+        column = _column_meant_by(name, syntax, columns, scope)
+        if column is None:
+            other_names.append(name)
+        else:
+            used_columns.append(column)
+    modules_named_like_columns = [name for name in other_names if name in columns]
+    _check_one_meaning(code, used_columns, modules_named_like_columns)
+
+    functions = list(syntax.called)
+    kind = syntax.kind
+    if "count" in functions and not callable(scope.get("count")):
+        # Unless the user has such a function, count() stands for a column of numbers of events.
         _check_count(code, columns)
-        called.remove("count")
-        used.append(COUNT)
-        kind = "column" if code == COUNT else kind
-    namespace = {}
-    for name in [*called, *(name for name, column in found.items() if column is None)]:
-        built_in = name in patsy.builtins.__all__ or hasattr(builtins, name)
-        value = scope.get(name, np if name == "np" else None)
-        if kind != "expression" and name in found and np.ndim(value) == 0:
-            raise DesignError(unknown("column", name, columns))
-        if built_in and not (name in scope and (name in found or callable(value))):
-            continue  # So a notebook's I = 200 does not hide patsy's I().
-        if value is None and name not in scope:
-            if name not in called:
-                raise DesignError(unknown("column", name, columns))
-            raise DesignError(
-                f"The function {name} in {code} is not defined where the formula is used. Import "
-                "it, or pass eval_env=."
-            )
-        namespace[name] = value
-    return Factor(code, tuple(used), namespace, "expression" if namespace else kind)
+        functions.remove("count")
+        used_columns.append(COUNT)
+        if code == COUNT:
+            kind = "column"
+
+    namespace = _namespace(code, functions, other_names, columns, scope)
+    if namespace:
+        kind = "expression"
+    return Factor(code, tuple(used_columns), namespace, kind)
 
 
 def caller_scope(eval_env: Any) -> Mapping[str, Any]:
-    """The names that a formula may use, as seen by whoever called the function that calls this."""
+    """Return the user's scope, given the ``eval_env=`` of a public function.
+
+    A number counts stack frames from the user's call, as in patsy, so the public function must
+    call this one directly. A negative number gives an empty scope.
+    """
     if isinstance(eval_env, numbers.Integral):
         if eval_env < 0:
             return {}
@@ -172,21 +179,27 @@ def caller_scope(eval_env: Any) -> Mapping[str, Any]:
 
 
 def adjusted(treatments: Sequence[str], covariates: Sequence[str], adjust: str) -> str:
-    """The right side of a saturated formula, with Lin's or Fisher's slopes on some terms."""
+    """Write the right side of a formula that has a mean for every cell, and some covariates.
+
+    With "lin" each cell has its own slopes, and with "fisher" all cells share them.
+    """
     check_choice("value of adjust=", adjust, ("lin", "fisher"))
-    cells, terms = "*".join(f"C({quoted(name)})" for name in treatments), " + ".join(covariates)
+    cells = "*".join(f"C({quoted(name)})" for name in treatments)
     if not covariates:
         return cells
-    return f"{cells}*({terms})" if adjust == "lin" else f"{cells} + {terms}"
+    slopes = " + ".join(covariates)
+    if adjust == "lin":
+        return f"{cells}*({slopes})"
+    return f"{cells} + {slopes}"
 
 
 def quoted(name: str) -> str:
     """Write a column's name so that a formula reads it as one name."""
     try:
-        plain = name.isidentifier() and syntax_of(name).read == (name,)
-    except DesignError:
-        plain = False
-    return name if plain else f"Q({name!r})"
+        is_plain = name.isidentifier() and syntax_of(name).read == (name,)
+    except DesignError:  # A keyword such as "class" passes for an identifier.
+        is_plain = False
+    return name if is_plain else f"Q({name!r})"
 
 
 def one_term(code: Any, columns: Collection[Any], if_constant: str) -> str:
@@ -201,28 +214,124 @@ def one_term(code: Any, columns: Collection[Any], if_constant: str) -> str:
         tree = ast.parse(code.strip(), mode="eval").body
     except SyntaxError:
         return quoted(code)
-    if code in columns and not (isinstance(tree, ast.Name) and tree.id == code):
+    is_plain_name = isinstance(tree, ast.Name) and tree.id == code
+    if code in columns and not is_plain_name:
         return quoted(code)
     if isinstance(tree, ast.Constant):
         raise DesignError(f"{code} is a constant, not a column or a term. {if_constant}")
-    return f"I({code})" if isinstance(tree, ast.BinOp | ast.UnaryOp | ast.Compare) else code
+    if isinstance(tree, ast.BinOp | ast.UnaryOp | ast.Compare):
+        return f"I({code})"  # Otherwise patsy would take the operators for its own.
+    return code
 
 
-def _column(
+def _outcome_code(formula: str) -> str:
+    """Return the code of the one factor on a formula's left side."""
+    terms = multiply_out(formula).left
+    if len(terms) != 1 or len(terms[0]) != 1:
+        raise DesignError(
+            f"The formula {formula!r} needs exactly one outcome to the left of '~'. Put arithmetic "
+            "inside I(), as in 'I(a + b)'."
+        )
+    (code,) = terms[0]
+    return code
+
+
+def _distinct_factors(terms: Sequence[Sequence[str]]) -> list[str]:
+    """Return the code of each factor of some terms once, in order of first appearance."""
+    codes: list[str] = []
+    for term in terms:
+        codes.extend(term)
+    return list(dict.fromkeys(codes))
+
+
+def _reads_any(factor: Factor, columns: Sequence[str]) -> bool:
+    return any(name in columns for name in factor.columns)
+
+
+def _check_uses_assignments(treatments: Sequence[str], factor_codes: Collection[str]) -> None:
+    """Refuse a right side that does not mention each side's assignment."""
+    mentioned: set[str] = set()
+    for code in factor_codes:
+        mentioned.update(syntax_of(code).read)
+    # Data from before any assignment have no treatments, so the lengths may differ.
+    for side, treatment in zip(SIDES, treatments, strict=False):
+        if treatment in mentioned or as_python_reads(treatment) in mentioned:
+            continue
+        buyers, sellers = map(quoted, treatments)
+        raise DesignError(
+            f"The formula does not use the {side}s' assignment, {treatment!r}. Add it, as in "
+            f"'y ~ C({buyers})*C({sellers})', or name its column with {side}_treatment=. "
+            f"Write the product of the two assignments as 'I({buyers}*{sellers})'."
+        )
+
+
+def _check_outcome(outcome: Factor, treatments: Sequence[str], right_side: Collection[str]) -> None:
+    """Refuse an outcome that reads an assignment, or whose code is also on the right side."""
+    if _reads_any(outcome, treatments):
+        raise DesignError(f"The outcome {outcome.code} uses an assignment. Move it to the right.")
+    if outcome.code in right_side:
+        raise DesignError(
+            f"The outcome {outcome.code} is also a covariate. Remove it on the right."
+        )
+
+
+def _check_right_side_factor(
+    factor: Factor, treatments: Sequence[str], columns: Collection[Any]
+) -> None:
+    """Refuse a factor that uses ``count()``, or that reads an assignment and another column."""
+    if COUNT in factor.columns and COUNT not in columns:
+        raise DesignError(
+            f"The term {factor.code} counts this period's rows, which treatment may affect, so "
+            "it cannot be a covariate. For a mean per row, use a Ratio in a scorecard. For "
+            "last period's count, pass history=."
+        )
+    reads_a_covariate = any(name not in treatments for name in factor.columns)
+    if reads_a_covariate and _reads_any(factor, treatments):
+        raise DesignError(
+            f"The term {factor.code} hides a treatment and a covariate in one expression, so "
+            "the covariate cannot be centred first. Multiply them with the formula's ':' "
+            f"instead, as in '{treatments[0]}:x'."
+        )
+
+
+def _value_in_scope(name: str, scope: Mapping[str, Any]) -> Any:
+    """Return a name's value in the scope, or None. ``np`` is NumPy unless the user defines it."""
+    default = np if name == "np" else None
+    return scope.get(name, default)
+
+
+def _column_meant_by(
     name: str, syntax: Syntax, columns: Collection[Any], scope: Mapping[str, Any]
 ) -> str | None:
-    """The column that a name means, if any."""
+    """Return the column that a name in an expression stands for, or None if there is none."""
     if name in columns:
-        is_module = isinstance(scope.get(name, np if name == "np" else None), ModuleType)
+        is_module = isinstance(_value_in_scope(name, scope), ModuleType)
         attribute = syntax.attributes.get(name)
         if is_module and attribute and not hasattr(pd.Series, attribute):
             return None  # As in np.log(y) beside a column named np.
         return name
-    texts = (column for column in columns if isinstance(column, str) and not column.isascii())
-    return next((column for column in texts if as_python_reads(column) == name), None)
+    for column in columns:
+        if isinstance(column, str) and not column.isascii() and as_python_reads(column) == name:
+            return column
+    return None
+
+
+def _check_one_meaning(
+    code: str, used_columns: Sequence[str], modules_named_like_columns: Sequence[str]
+) -> None:
+    """Refuse an expression that uses one name for a column and for a function or a module."""
+    syntax = syntax_of(code)
+    clashes = [name for name in used_columns if name in syntax.called]
+    clashes += [name for name in modules_named_like_columns if syntax.reads_whole(name)]
+    if clashes:
+        raise DesignError(
+            f"In {code}, {min(clashes)!r} is both a column and a function or a module. Rename "
+            "the column."
+        )
 
 
 def _check_count(code: str, columns: Collection[Any]) -> None:
+    """Refuse a call of ``count`` that has arguments, or that a column is named after."""
     if syntax_of(code).passes_arguments_to("count"):
         raise DesignError(
             f"In {code}, count() takes no arguments: it is the pair's number of rows. To count "
@@ -235,75 +344,39 @@ def _check_count(code: str, columns: Collection[Any]) -> None:
         )
 
 
-def _check_mentions(treatments: Sequence[str], codes: Collection[str]) -> None:
-    mentioned = {name for code in codes for name in syntax_of(code).read}
-    for side, treatment in zip(SIDES, treatments, strict=False):
-        if not mentioned & {treatment, as_python_reads(treatment)}:
-            buyers, sellers = map(quoted, treatments)
+def _namespace(
+    code: str,
+    functions: Sequence[str],
+    variables: Sequence[str],
+    columns: Collection[Any],
+    scope: Mapping[str, Any],
+) -> dict[str, Any]:
+    """Look up in the scope the `functions` that an expression calls, and the `variables` it reads.
+
+    A name that patsy or Python supplies is left out. A name that nothing supplies is refused.
+    """
+    syntax = syntax_of(code)
+    namespace = {}
+    for name in (*functions, *variables):
+        value = _value_in_scope(name, scope)
+        is_read = name in syntax.read
+        # In x or C(x), only an array of the user's can take the place of a column.
+        if syntax.kind != "expression" and is_read and np.ndim(value) == 0:
+            raise DesignError(unknown("column", name, columns))
+
+        is_built_in = name in patsy.builtins.__all__ or hasattr(builtins, name)
+        # Only a function replaces a built-in that is called, so I = 200 does not hide patsy's I().
+        is_replaced = name in scope and (is_read or callable(value))
+        if is_built_in and not is_replaced:
+            continue
+
+        is_undefined = value is None and name not in scope
+        if is_undefined and name in functions:
             raise DesignError(
-                f"The formula does not use the {side}s' assignment, {treatment!r}. Add it, as in "
-                f"'y ~ C({buyers})*C({sellers})', or name its column with {side}_treatment=. "
-                f"Write the product of the two assignments as 'I({buyers}*{sellers})'."
+                f"The function {name} in {code} is not defined where the formula is used. Import "
+                "it, or pass eval_env=."
             )
-
-
-def _left_side(formula: str) -> str:
-    left = _terms(formula)[0]
-    if len(left) != 1 or len(left[0]) != 1:
-        raise DesignError(
-            f"The formula {formula!r} needs exactly one outcome to the left of '~'. Put arithmetic "
-            "inside I(), as in 'I(a + b)'."
-        )
-    return left[0][0]
-
-
-class _BoundedTerms(patsy.desc.Evaluator):
-    """patsy's expansion of a formula, which stops before it multiplies out a huge one."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._expanded: dict[Any, Any] = {}
-
-    def eval(self, tree: Any, require_evalexpr: bool = True) -> Any:
-        if tree not in self._expanded:
-            if tree.type in ("**", "*", ":", "/") and len(tree.args) == 2:
-                self._check_size(tree)
-            self._expanded[tree] = super().eval(tree, require_evalexpr)
-        return self._expanded[tree]
-
-    def _check_size(self, tree: Any) -> None:
-        terms = len(self.eval(tree.args[0]).terms)
-        if tree.type != "**":
-            products = terms * len(self.eval(tree.args[1]).terms)
-        elif tree.args[1].type in ("ONE", "NUMBER") and tree.args[1].token.extra.isdigit():
-            degree = min(int(tree.args[1].token.extra), terms)
-            products = terms * sum(math.comb(terms, k) for k in range(1, degree))
-        else:
-            return
-        if products > _MAX_PRODUCTS:
-            raise DesignError(
-                f"The formula multiplies out to {products:,} products of terms, and the limit is "
-                f"{MAX_COLUMNS:,} regression columns. Use fewer covariates or a lower power."
-            )
-
-
-@lru_cache(maxsize=64)
-def _terms(formula: str) -> tuple[list[list[str]], ...]:
-    try:
-        tree = patsy.parse_formula.parse_formula(formula)
-        description = _BoundedTerms().eval(tree, require_evalexpr=False)
-    except DesignError:
-        raise
-    except RecursionError:
-        raise DesignError(
-            "The formula has too many terms in a row for patsy. Group them in parentheses."
-        ) from None
-    except Exception as error:  # patsy lets the tokenizer's errors through.
-        raise DesignError(
-            f"The formula cannot be parsed: {error}\nWrite a column name that has spaces or "
-            "symbols as Q('my name')."
-        ) from None
-    return tuple(
-        [[factor.code for factor in term.factors] for term in terms]
-        for terms in (description.lhs_termlist, description.rhs_termlist)
-    )
+        if is_undefined:
+            raise DesignError(unknown("column", name, columns))
+        namespace[name] = value
+    return namespace

@@ -1,4 +1,8 @@
-"""What an expression's syntax tree says of it, before any data are read."""
+"""What can be learnt of a factor from its syntax tree alone, before any data are read.
+
+Functions and methods are recognized by name only: ``np.log(x)`` and ``log(x)`` both call "log". So
+the answers about what an expression does are guesses, which choose among checks and advice.
+"""
 
 from __future__ import annotations
 
@@ -20,138 +24,154 @@ _FILLERS = {
 }
 #: Keywords that say what a missing value becomes.
 _FILLING_KEYWORDS = {"fill_value", "na_value", "na", "dummy_na"}
-#: These replace missing values only if a column is among the choices, and not just in the test.
+#: Functions that choose among values by a test.
 _CHOOSERS = {"where", "mask", "select"}
+#: Functions that treat their input as labels.
 _LABELLERS = {"C", "Categorical", "get_dummies", "isin", "map"}
-_EQUALITIES = {"eq", "ne", "equal", "not_equal"}
+#: The types to which ``astype`` converts labels.
 _LABEL_TYPES = {"str", "string", "category", "object"}
+_EQUALITIES = {"eq", "ne", "equal", "not_equal"}
 _MULTIPLIERS = {"mul", "multiply", "rmul"}
+_DIVIDERS = {"div", "divide", "truediv", "true_divide"}
 _SPLINES = {"bs", "cr", "cc"}
 
 
 @dataclass(frozen=True, eq=False)
 class Syntax:
-    """A parsed expression."""
+    """A parsed Python expression. `syntax_of` shares one among all users of the same code."""
 
     tree: ast.expr
 
     @cached_property
     def read(self) -> tuple[str, ...]:
-        """The names that it reads: columns, modules and constants."""
-        return self._read_by(self.tree)
+        """The names that the expression reads without calling: columns, modules and constants."""
+        return self._names_read_by(self.tree)
 
     @cached_property
     def called(self) -> tuple[str, ...]:
-        """The plain names that it calls."""
-        names = (call.func.id for call in self._calls if isinstance(call.func, ast.Name))
-        return tuple(dict.fromkeys(name for name in names if name not in self._local))
+        """The plain names that the expression calls: ``f`` in ``f(x)``, but not in ``m.f(x)``."""
+        names = [call.func.id for call in self._calls if isinstance(call.func, ast.Name)]
+        outside_names = [name for name in names if name not in self._bound_names]
+        return tuple(dict.fromkeys(outside_names))
 
     @cached_property
     def kind(self) -> str:
-        """One of "column", "category" for ``C(column)``, and "expression"."""
-        tree = self.tree
-        if name_of(tree):
+        """The form: "column" for a name, "category" for ``C(name)``, or else "expression"."""
+        if name_of(self.tree):
             return "column"
-        if isinstance(tree, ast.Call) and _is_call(tree, "C") and name_of(tree.args[0]):
+        if name_of(_sole_argument(self.tree, "C")):
             return "category"
         return "expression"
 
     @cached_property
     def attributes(self) -> dict[str, str]:
-        """An attribute that it reads of each name that has one, as ``log`` of ``np``."""
-        nodes = (node for node in self._nodes if isinstance(node, ast.Attribute))
-        return {node.value.id: node.attr for node in nodes if isinstance(node.value, ast.Name)}
+        """One attribute of each name that has any read: ``{"np": "log"}`` for ``np.log(x)``."""
+        attribute_of = {}
+        for node in self._nodes:
+            if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name):
+                attribute_of[node.value.id] = node.attr
+        return attribute_of
 
     @cached_property
     def functions(self) -> set[str]:
-        """The names of the functions and methods that it calls."""
-        return {_function(call) for call in self._calls}
+        """The names of all the functions and methods that the expression calls."""
+        return {_function_name(call) for call in self._calls}
 
     def reads_whole(self, name: str) -> bool:
-        """Whether it uses a name's own value, and not only its attributes."""
-        owners = {node.value for node in self._nodes if isinstance(node, ast.Attribute)}
-        return any(getattr(node, "id", None) == name for node in {*self._nodes} - owners)
+        """Whether the expression uses the value of `name` itself, and not only its attributes."""
+        before_a_dot = {node.value for node in self._nodes if isinstance(node, ast.Attribute)}
+        return any(_is_name(node, name) and node not in before_a_dot for node in self._nodes)
 
     def passes_arguments_to(self, name: str) -> bool:
-        calls = (call for call in self._calls if getattr(call.func, "id", None) == name)
+        """Whether the expression calls the plain function `name` with any argument."""
+        calls = [call for call in self._calls if _is_name(call.func, name)]
         return any(call.args or call.keywords for call in calls)
 
     @cached_property
     def keeps_integers(self) -> bool:
-        """Whether it makes labels, in which 1 and 1.0 are spelt differently."""
-        as_text = any(_word(node) in ("str", "string") for node in self._nodes)
-        return as_text or (isinstance(self.tree, ast.Call) and _function(self.tree) == "C")
+        """Whether the expression makes labels, so that the integer 1 must not become 1.0."""
+        if isinstance(self.tree, ast.Call) and _function_name(self.tree) == "C":
+            return True
+        return any(_word(node) in ("str", "string") for node in self._nodes)
 
     @cached_property
     def reads_labels(self) -> bool:
-        """Whether it holds text, a method or a coding, and so is more than arithmetic."""
-        has_method = any(isinstance(node, ast.Attribute) for node in self._nodes)
-        codings = (call for call in self._calls if _function(call) == "C" and call.args)
-        is_coded = any(name_of(call.args[0]) and not _is_call(call, "C") for call in codings)
-        return _has_text(self.tree) or has_method or is_coded
+        """Whether the expression is more than arithmetic, and so may make sense of labels.
+
+        That is so if it holds text or an attribute, or calls ``C`` on a name with more arguments.
+        """
+        if _has_text(self.tree):
+            return True
+        if any(isinstance(node, ast.Attribute) for node in self._nodes):
+            return True
+        for call in self._calls:
+            codes_a_name = _function_name(call) == "C" and call.args and name_of(call.args[0])
+            if codes_a_name and _sole_argument(call, "C") is None:
+                return True
+        return False
 
     def fills(self, columns: tuple[str, ...]) -> bool:
-        """Whether it deals with missing values itself. A comparison alone only hides them."""
-        comparisons = [node for node in self._nodes if isinstance(node, ast.Compare)]
-        if self.functions & _FILLERS or any(map(_compares_with_itself, comparisons)):
-            return True
-        if any(each.arg in _FILLING_KEYWORDS for call in self._calls for each in call.keywords):
-            return True
-        keys = (key for node in self._nodes if isinstance(node, ast.Dict) for key in node.keys)
-        if any(key and _word(key) in ("nan", "NA") for key in keys):
-            return True
-        compared = {node for comparison in comparisons for node in ast.walk(comparison)}
-        outside = {name_of(node) for node in self._nodes if node not in compared}
-        return bool(self.functions & _CHOOSERS and outside.intersection(columns))
+        """Whether the expression deals with missing values in its `columns` on purpose.
+
+        A comparison such as ``x > 0`` does not count: it only hides a missing value as False.
+        """
+        return (
+            bool(self.functions & _FILLERS)
+            or any(_compares_with_itself(comparison) for comparison in self._comparisons)
+            or self._has_filling_keyword()
+            or self._maps_missing_values()
+            or self._chooses_among(columns)
+        )
 
     @cached_property
     def labels(self) -> tuple[str, ...]:
-        """The names that it reads as labels, as in ``C(code)`` or ``code == 2``."""
-        nodes: list[Any] = []
+        """The names that the expression reads as labels, as in ``C(code)`` or ``code == 2``."""
+        operands: list[Any] = []
         for call in self._calls:
-            function = _function(call)
-            is_cast = function == "astype" and call.args and _word(call.args[0]) in _LABEL_TYPES
-            is_renamed = function == "replace" and any(map(_has_text, call.args))
-            if function in _LABELLERS or is_cast or is_renamed:
-                nodes += [getattr(call.func, "value", None), *call.args[:1]]
-        for sides in map(_tested_for_equality, self._nodes):
-            # A comparison with 0 asks whether there is any of an amount.
-            if any(isinstance(side, ast.Constant) and side.value for side in sides):
-                nodes += sides
-        return tuple(name for node in nodes if (name := name_of(_without_cast(node))))
+            if _takes_labels(call):
+                # The labels are the receiver of a method, or the first argument of a function.
+                operands.append(_receiver(call))
+                operands.extend(call.args[:1])
+        for node in self._nodes:
+            compared = _tested_for_equality(node)
+            # A comparison with 0 only asks whether there is any of an amount.
+            if any(isinstance(operand, ast.Constant) and operand.value for operand in compared):
+                operands.extend(compared)
+        names = [name_of(_without_cast(operand)) for operand in operands]
+        return tuple(name for name in names if name)
 
     @cached_property
     def products(self) -> tuple[tuple[str, str], ...]:
-        """The different names that it multiplies by each other."""
-        operands: list[list[Any]] = []
+        """The pairs of different names that the expression multiplies by each other."""
+        pairs: list[tuple[str, str]] = []
         for node in self._nodes:
-            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
-                operands.append([node.left, node.right])
-            elif isinstance(node, ast.Call) and _function(node) in _MULTIPLIERS:
-                operands.append([getattr(node.func, "value", node.func), *node.args])
-        return tuple(
-            (first, second)
-            for parts in operands
-            for left, right in itertools.combinations(parts, 2)
-            for first, second in itertools.product(self._read_by(left), self._read_by(right))
-            if first != second
-        )
+            for left, right in itertools.combinations(_multiplied(node), 2):
+                left_names = self._names_read_by(left)
+                right_names = self._names_read_by(right)
+                pairs.extend(itertools.product(left_names, right_names))
+        return tuple((first, second) for first, second in pairs if first != second)
 
     @cached_property
     def divides(self) -> bool:
-        return any(isinstance(node, ast.Div) for node in self._nodes) or bool(
-            self.functions & {"div", "divide", "truediv", "true_divide"}
-        )
+        """Whether the expression divides, with ``/`` or with a function."""
+        has_operator = any(isinstance(node, ast.Div) for node in self._nodes)
+        return has_operator or bool(self.functions & _DIVIDERS)
 
     @cached_property
     def declared_width(self) -> int:
-        """The number of columns that a spline asks for in ``df``, and otherwise 1."""
-        tree = self.tree
-        if not (isinstance(tree, ast.Call) and _function(tree) in _SPLINES):
+        """The number of columns that a spline asks for in ``df``, and 1 for anything else."""
+        if not (isinstance(self.tree, ast.Call) and _function_name(self.tree) in _SPLINES):
             return 1
-        given = [*tree.args[1:2], *(each.value for each in tree.keywords if each.arg == "df")]
-        width = getattr(given[0], "value", None) if given else None
-        return width if isinstance(width, int) else 1
+        if len(self.tree.args) > 1:
+            df = self.tree.args[1]
+        else:
+            keywords = {keyword.arg: keyword.value for keyword in self.tree.keywords}
+            if "df" not in keywords:
+                return 1
+            df = keywords["df"]
+        if isinstance(df, ast.Constant) and isinstance(df.value, int):
+            return df.value
+        return 1
 
     @cached_property
     def _nodes(self) -> list[ast.AST]:
@@ -162,20 +182,60 @@ class Syntax:
         return [node for node in self._nodes if isinstance(node, ast.Call)]
 
     @cached_property
-    def _local(self) -> set[str]:
-        """The names that its lambdas and comprehensions bind."""
-        names = (node for node in self._nodes if isinstance(node, ast.Name))
-        stored = {node.id for node in names if isinstance(node.ctx, ast.Store)}
-        return stored | {node.arg for node in self._nodes if isinstance(node, ast.arg)}
+    def _comparisons(self) -> list[ast.Compare]:
+        return [node for node in self._nodes if isinstance(node, ast.Compare)]
 
-    def _read_by(self, tree: ast.AST) -> tuple[str, ...]:
-        functions = {call.func for call in self._calls}
-        names = (name_of(node) for node in ast.walk(tree) if node not in functions)
-        return tuple(dict.fromkeys(name for name in names if name and name not in self._local))
+    @cached_property
+    def _bound_names(self) -> set[str]:
+        """The names that the expression's lambdas and comprehensions define."""
+        names = set()
+        for node in self._nodes:
+            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                names.add(node.id)
+            elif isinstance(node, ast.arg):
+                names.add(node.arg)
+        return names
+
+    def _names_read_by(self, subtree: ast.AST) -> tuple[str, ...]:
+        """Return the distinct names that part of the expression reads from outside."""
+        callees = {call.func for call in self._calls}
+        names = []
+        for node in ast.walk(subtree):
+            name = name_of(node)
+            if name and node not in callees and name not in self._bound_names:
+                names.append(name)
+        return tuple(dict.fromkeys(names))
+
+    def _has_filling_keyword(self) -> bool:
+        """Whether some call says what a missing value becomes, as with ``fill_value=0``."""
+        for call in self._calls:
+            if any(keyword.arg in _FILLING_KEYWORDS for keyword in call.keywords):
+                return True
+        return False
+
+    def _maps_missing_values(self) -> bool:
+        """Whether some dictionary has a missing value as a key, as in ``x.map({np.nan: 0})``."""
+        for node in self._nodes:
+            if isinstance(node, ast.Dict) and any(_word(key) in ("nan", "NA") for key in node.keys):
+                return True
+        return False
+
+    def _chooses_among(self, columns: tuple[str, ...]) -> bool:
+        """Whether a function such as ``where`` has a column as a choice, and not just in its test.
+
+        ``np.where(x > 0, x, 0)`` does, and ``np.where(x > 0, 1, 0)`` does not.
+        """
+        if not self.functions & _CHOOSERS:
+            return False
+        in_a_comparison: set[ast.AST] = set()
+        for comparison in self._comparisons:
+            in_a_comparison.update(ast.walk(comparison))
+        return any(name_of(node) in columns for node in self._nodes if node not in in_a_comparison)
 
 
 @lru_cache(maxsize=1024)
 def syntax_of(code: str) -> Syntax:
+    """Parse a factor's code, and refuse it unless it is a Python expression."""
     try:
         return Syntax(ast.parse(code.strip(), mode="eval").body)
     except SyntaxError:
@@ -186,57 +246,110 @@ def syntax_of(code: str) -> Syntax:
 
 
 def name_of(node: Any) -> str | None:
-    """The name that a node is, plain or as ``Q('name')``."""
-    if _is_call(node, "Q") and isinstance(node.args[0], ast.Constant):
-        return str(node.args[0].value)
-    return node.id if isinstance(node, ast.Name) else None
+    """Return the name that a node spells, plainly or as ``Q('name')``, or None for other nodes."""
+    if isinstance(node, ast.Name):
+        return node.id
+    quoted = _sole_argument(node, "Q")
+    if isinstance(quoted, ast.Constant):
+        return str(quoted.value)
+    return None
 
 
 def as_python_reads(name: str) -> str:
-    """Python normalizes names, so that a micro sign becomes a Greek mu."""
+    """Normalize a name as Python's parser does, which turns a micro sign into a Greek mu."""
     return unicodedata.normalize("NFKC", name)
 
 
-def _function(call: ast.Call) -> str:
-    return getattr(call.func, "id", None) or getattr(call.func, "attr", "")
+def _is_name(node: ast.AST, name: str) -> bool:
+    return isinstance(node, ast.Name) and node.id == name
 
 
-def _word(node: ast.AST) -> Any:
-    """A name, an attribute or a constant, as ``str`` is in ``astype(str)`` or ``astype('str')``."""
+def _sole_argument(node: Any, function: str) -> ast.expr | None:
+    """Return the ``x`` of a node that is ``function(x)``, and None for any other node."""
+    if not (isinstance(node, ast.Call) and _is_name(node.func, function)):
+        return None
+    if len(node.args) != 1 or node.keywords:
+        return None
+    return node.args[0]
+
+
+def _function_name(call: ast.Call) -> str:
+    """Return "f" for a call ``f(...)`` or ``x.f(...)``, and "" for any other call."""
+    if isinstance(call.func, ast.Name):
+        return call.func.id
+    if isinstance(call.func, ast.Attribute):
+        return call.func.attr
+    return ""
+
+
+def _receiver(call: ast.Call) -> ast.expr | None:
+    """Return the ``x`` of a call ``x.f(...)``, and None for any other call."""
+    return call.func.value if isinstance(call.func, ast.Attribute) else None
+
+
+def _word(node: ast.AST | None) -> Any:
+    """Return what a name, an attribute or a constant says, and None for any other node.
+
+    So ``str``, ``builtins.str`` and ``'str'`` all give "str".
+    """
     if isinstance(node, ast.Constant):
         return node.value
-    return getattr(node, "id", None) or getattr(node, "attr", None)
+    if isinstance(node, ast.Name):
+        return node.id
+    if isinstance(node, ast.Attribute):
+        return node.attr
+    return None
+
+
+def _has_text(tree: ast.AST) -> bool:
+    """Whether a tree holds a string constant."""
+    constants = [node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)]
+    return any(isinstance(value, str) for value in constants)
 
 
 def _without_cast(node: Any) -> Any:
-    """The column in ``column.astype(int)`` or ``column.fillna(0)``."""
-    while isinstance(node, ast.Call) and _function(node) in ("astype", "fillna"):
-        node = getattr(node.func, "value", None)
+    """Return the ``x`` of ``x.astype(...)`` or ``x.fillna(...)``, and any other node as it is."""
+    while isinstance(node, ast.Call) and _function_name(node) in ("astype", "fillna"):
+        node = _receiver(node)
     return node
 
 
 def _compares_with_itself(node: ast.Compare) -> bool:
+    """Whether a comparison is like ``x != x``, which is a test for NaN."""
     return ast.dump(node.left) == ast.dump(node.comparators[0])
 
 
-def _has_text(tree: ast.AST) -> bool:
-    return any(isinstance(getattr(node, "value", None), str) for node in ast.walk(tree))
+def _takes_labels(call: ast.Call) -> bool:
+    """Whether a call treats its input as labels, as ``C(x)`` and ``x.astype(str)`` do."""
+    function = _function_name(call)
+    if function == "astype":
+        return bool(call.args) and _word(call.args[0]) in _LABEL_TYPES
+    if function == "replace":
+        return any(_has_text(argument) for argument in call.args)
+    return function in _LABELLERS
 
 
 def _tested_for_equality(node: ast.AST) -> list[Any]:
-    """The two sides of ``a == b``, ``a.eq(b)``, ``np.equal(a, b)`` or their opposites."""
+    """Return the operands of ``a == b``, ``a.eq(b)``, ``np.equal(a, b)`` or their opposites.
+
+    Any other node has none.
+    """
     if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq):
         return [node.left, node.comparators[0]]
-    if isinstance(node, ast.Call) and _function(node) in _EQUALITIES:
-        return [getattr(node.func, "value", None), *node.args][-2:]
+    if isinstance(node, ast.Call) and _function_name(node) in _EQUALITIES:
+        operands = [_receiver(node), *node.args]
+        return operands[-2:]  # With two arguments, the receiver is only a module.
     return []
 
 
-def _is_call(node: Any, name: str) -> bool:
-    """Whether a node calls `name` with one argument."""
-    return (
-        isinstance(node, ast.Call)
-        and getattr(node.func, "id", None) == name
-        and len(node.args) == 1
-        and not node.keywords
-    )
+def _multiplied(node: ast.AST) -> list[ast.expr]:
+    """Return the operands of ``a * b``, ``a.mul(b)`` or ``np.multiply(a, b)``, and ``np`` too.
+
+    Any other node has none.
+    """
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+        return [node.left, node.right]
+    if not (isinstance(node, ast.Call) and _function_name(node) in _MULTIPLIERS):
+        return []
+    receiver = _receiver(node)
+    return node.args if receiver is None else [receiver, *node.args]
