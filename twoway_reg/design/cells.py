@@ -1,4 +1,14 @@
-"""Both sides together: their pairs, the cells and the named effects."""
+"""Both sides together: their pairs, the cells and the named effects.
+
+A *pair* is one buyer with one seller. With I buyers and J sellers, the pair of buyer ``i`` and
+seller ``j`` has the *position* ``i * J + j``. With blocks, only the pairs within a block exist.
+
+The *cell* (p, q) is the pairs of buyer arm p with seller arm q. Where cells lie along one axis,
+they run buyer arm by buyer arm, so the cell of the two controls is the last. An *effect* is a
+contrast of the cells' means.
+
+An `axis` is the number of a side: 0 for the buyers and 1 for the sellers.
+"""
 
 from __future__ import annotations
 
@@ -15,22 +25,32 @@ from ..linalg import Array
 from .sides import Grouping, Side
 
 EFFECTS = ("total", "buyer_spillover", "seller_spillover", "interaction")
+#: The (buyer level, seller level) of each cell, when each side has two arms.
 CELLS = ((1, 1), (1, 0), (0, 1), (0, 0))
+
+#: The paper's F: a row per effect, a column per cell in the order of `CELLS`.
+EFFECT_WEIGHTS = np.array(
+    [
+        [1, 0, 0, -1],
+        [0, 1, 0, -1],
+        [0, 0, 1, -1],
+        [1, -1, -1, 1],
+    ],
+    dtype=float,
+)
 
 _EFFECT_INDEX = pd.Index(EFFECTS, name="effect")
 
-#: The paper's F: a row per effect, a column per cell in the order of `CELLS`.
-EFFECT_WEIGHTS = np.array([[1, 0, 0, -1], [0, 1, 0, -1], [0, 0, 1, -1], [1, -1, -1, 1]], float)
-
 
 def four_effects() -> pd.Index:
-    """Row labels for the effects of a design with two arms on each side."""
+    """Return row labels for the effects of a design with two arms on each side."""
+    # A view is cheaper than a new index, and a user who renames it leaves the original alone.
     return _EFFECT_INDEX.view()
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Both sides. The pair of buyer ``i`` and seller ``j`` has the position ``i * J + j``."""
+    """The buyers and the sellers of an experiment, with the cells and effects that they make."""
 
     buyers: Side
     sellers: Side
@@ -51,12 +71,12 @@ class Design:
 
     @property
     def pairs(self) -> int:
-        """The number of pairs that exist. With blocks, it is less than `span`."""
+        """The number of pairs that exist. With blocks, that is less than `span`."""
         return int(self.cell_sizes.sum())
 
     @cached_property
     def cell_sizes(self) -> Array:
-        """Each cell's number of pairs: the paper's I_p J_q, added up over any blocks."""
+        """Each cell's number of pairs, I_p J_q added up over blocks: (buyer arm, seller arm)."""
         return self.buyers.block_sizes.T @ self.sellers.block_sizes
 
     @property
@@ -66,6 +86,7 @@ class Design:
 
     @property
     def clustered(self) -> bool:
+        """Whether either side has a cluster of several units."""
         return self.buyers.clustered or self.sellers.clustered
 
     @property
@@ -76,34 +97,37 @@ class Design:
     @property
     def has_lone_clusters(self) -> bool:
         """Whether some arm of a stratum or block has only one cluster, as in a strip-plot trial."""
-        return any(side.shortage(2) for side in self.sides)
+        return any(side.shortage(2) is not None for side in self.sides)
 
-    def partners(self, k: int) -> Array:
-        """How many pairs each unit of side `k` has."""
-        return self.sides[1 - k].block_sizes.sum(axis=1)[self.sides[k].block_of]
+    def partners(self, axis: int) -> Array:
+        """Return the number of pairs of each unit of one side."""
+        side = self.sides[axis]
+        other = self.sides[1 - axis]
+        partners_by_block = other.block_sizes.sum(axis=1)
+        return partners_by_block[side.block_of]
 
     def check(self, when: str = "") -> None:
-        """Refuse a design that has no estimate, or no variance under any estimator."""
-        for side, other in (self.sides, self.sides[::-1]):
-            if side.blocks is not None and other.blocks is not None:
-                alone = ~np.isin(side.blocks.codes, other.blocks.codes)
-                if alone.any():
-                    raise DesignError(
-                        f"The block {side.blocks.label_of(int(alone.argmax()))} has {side.name}s "
-                        f"but no {other.name}s{when}. Remove its {side.name}s, or correct the "
-                        "blocks."
-                    )
-            check_arm_sizes(side, when)
+        """Refuse a design that has no estimate, or no variance under any estimator.
+
+        `when` goes into the message after the fault, to say at what step the fault arose.
+        """
+        _check_blocks_have_partners(self.buyers, self.sellers, when)
+        check_arm_sizes(self.buyers, when)
+        _check_blocks_have_partners(self.sellers, self.buyers, when)
+        check_arm_sizes(self.sellers, when)
 
     def part(self, subgroups: Subgroups, level: int) -> Part:
-        """One level's units, with all units of the other side that share a block with them."""
-        own, other = self.sides[subgroups.side], self.sides[1 - subgroups.side]
-        chosen = subgroups.grouping.codes == level
-        flags = [chosen, np.isin(other.block_of, own.block_of[chosen])]
-        return self.take(*(flags[::-1] if subgroups.side else flags))
+        """Return one subgroup's units, with the other side's units that share a block with them."""
+        side = self.sides[subgroups.side]
+        other = self.sides[1 - subgroups.side]
+        members = subgroups.grouping.codes == level
+        partners = np.isin(other.block_of, side.block_of[members])
+        if subgroups.side == 0:
+            return self.take(buyers=members, sellers=partners)
+        return self.take(buyers=partners, sellers=members)
 
     def take(self, buyers: Array, sellers: Array) -> Part:
-        """The flagged units alone, as a checked design."""
+        """Return the design of the flagged units alone, and refuse one that fails `check`."""
         design = Design(self.buyers.take(buyers), self.sellers.take(sellers))
         design.check()
         return Part(design, (buyers, sellers))
@@ -120,25 +144,31 @@ class Design:
         return pd.MultiIndex.from_tuples(self.cells, names=names)
 
     def cell_name(self, cell: int) -> str:
-        """Name a cell in the user's words."""
-        p, q = divmod(int(cell), self.shape[1])
+        """Name a cell in the user's words, as in ``(wb=1, ws=0)``, given its place in `cells`."""
+        p, q = divmod(int(cell), len(self.sellers.sizes))
         return f"({self.buyers.arm_name(p)}, {self.sellers.arm_name(q)})"
 
     def locate(self, position: Array) -> tuple[Array, Array]:
-        """The buyer and the seller at each position."""
+        """Return the number of the buyer and of the seller at each position."""
         buyer = position // len(self.sellers)
-        return buyer, position - buyer * len(self.sellers)
+        seller = position - buyer * len(self.sellers)  # This is faster than a remainder.
+        return buyer, seller
 
     def pair_index(self, position: Array) -> pd.MultiIndex:
-        """Label positions by their ids."""
-        units, names = self.locate(position), [side.id_column for side in self.sides]
+        """Return row labels for some positions: the two ids, after the block if there is one."""
+        buyer, seller = self.locate(position)
+        names = [side.id_column for side in self.sides]
         blocks = self.buyers.blocks
         if blocks is None:
-            levels = [side.ids for side in self.sides]
-            return pd.MultiIndex(levels, units, names=names, verify_integrity=False)
-        ids = [side.ids[unit] for side, unit in zip(self.sides, units, strict=True)]
-        block = blocks.labels[blocks.codes[units[0]]]
-        return pd.MultiIndex.from_arrays([block, *ids], names=[", ".join(blocks.columns), *names])
+            levels = [self.buyers.ids, self.sellers.ids]
+            return pd.MultiIndex(levels, [buyer, seller], names=names, verify_integrity=False)
+        # Ids may repeat from block to block, so they cannot serve as an index's levels.
+        labels = [
+            blocks.labels[blocks.codes[buyer]],
+            self.buyers.ids[buyer],
+            self.sellers.ids[seller],
+        ]
+        return pd.MultiIndex.from_arrays(labels, names=[", ".join(blocks.columns), *names])
 
     @cached_property
     def effect_keys(self) -> list[tuple[Any, Any, str]]:
@@ -162,44 +192,61 @@ class Design:
 
     @cached_property
     def effect_weights(self) -> Array:
-        """A row per effect, a column per cell."""
-        rows, columns = self.shape
-        weights = np.zeros((rows - 1, columns - 1, 4, rows, columns))
-        for p, q in np.ndindex(rows - 1, columns - 1):
-            weights[p, q][:, [p, p, -1, -1], [q, -1, q, -1]] = EFFECT_WEIGHTS
-        return weights.reshape(-1, rows * columns)
+        """The weights that turn the cells' means into the effects: (effect, cell).
+
+        The effects of the treated arms (p, q) are those of the two-by-two design that these two
+        arms make with the two controls.
+        """
+        buyer_arms, seller_arms = self.shape
+        control = -1
+        weights = np.zeros((buyer_arms - 1, seller_arms - 1, len(EFFECTS), *self.shape))
+        for p, q in np.ndindex(buyer_arms - 1, seller_arms - 1):
+            # The four cells of that design, in the order of `CELLS`.
+            buyer_arm = [p, p, control, control]
+            seller_arm = [q, control, q, control]
+            of_these_arms = weights[p, q]
+            of_these_arms[:, buyer_arm, seller_arm] = EFFECT_WEIGHTS
+        return weights.reshape(-1, buyer_arms * seller_arms)
 
     @property
     def equal_means(self) -> Array:
-        """Independent contrasts that are all zero when every cell has the same mean."""
+        """The contrasts of each cell with the last, which are all zero if the means are equal."""
         others = len(self.cells) - 1
         return np.hstack([np.eye(others), -np.ones((others, 1))])
 
 
 @dataclass(frozen=True, eq=False)
 class Subgroups:
-    """The levels of a column that describes the buyers (side 0) or the sellers (side 1)."""
+    """One side's units, divided into subgroups by the levels of a column."""
 
+    #: 0 if the column describes the buyers, and 1 if it describes the sellers.
     side: int
     grouping: Grouping
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A design made of some of another's units, which `flags` marks on each side."""
+    """A design made of some of the units of a larger design."""
 
     design: Design
+    #: For each side of the larger design, a flag on each unit that is in the part.
     flags: tuple[Array, Array]
 
 
 def check_arm_sizes(side: Side, when: str = "") -> None:
     """Refuse a side with an arm that is too small for every estimator."""
-    if shortage := side.shortage(1 if side.stratified else 2):
+    # One cluster in each arm of a stratum gives an estimate, and may get a variance between blocks.
+    least = 1 if side.stratified else 2
+    shortage = side.shortage(least)
+    if shortage is not None:
         raise too_few(side, shortage + when)
 
 
 def too_few(side: Side, shortage: str, way_out: str = "") -> DesignError:
-    """The error for an arm, or an arm of a stratum, that is too small."""
+    """Return the error for an arm, or an arm of a stratum, that is too small.
+
+    `shortage` is the text of `Side.shortage`. `way_out` is more advice for a stratified side.
+    """
     if not side.stratified:
         advice = "Check the assignment column, and any filters."
         if len(side.sizes) > 2:
@@ -212,3 +259,16 @@ def too_few(side: Side, shortage: str, way_out: str = "") -> DesignError:
         f"{shortage}. An estimate needs one in every arm of every {noun}, and a variance needs "
         f"two. Merge the {noun} with one that had the same treated share, or remove it.{way_out}"
     )
+
+
+def _check_blocks_have_partners(side: Side, other: Side, when: str) -> None:
+    """Refuse a block that has units of `side` and none of `other`."""
+    if side.blocks is None or other.blocks is None:
+        return
+    alone = ~np.isin(side.blocks.codes, other.blocks.codes)
+    if alone.any():
+        block = side.blocks.label_of(int(alone.argmax()))
+        raise DesignError(
+            f"The block {block} has {side.name}s but no {other.name}s{when}. Remove its "
+            f"{side.name}s, or correct the blocks."
+        )

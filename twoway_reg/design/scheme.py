@@ -24,8 +24,9 @@ from ..linalg import Array
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """`counts` holds the number of clusters in each group, indexed (stratum, arm)."""
+    """How many clusters of each stratum go to each arm."""
 
+    #: The number of clusters in each group, indexed (stratum, arm).
     counts: Array
 
     @cached_property
@@ -51,10 +52,11 @@ class Scheme:
     def totals(self, values: Array) -> Array:
         """Add up each group's values: (..., stratum, arm)."""
         sums = np.add.reduceat(values, self._starts, axis=-1)
-        return sums.reshape(*values.shape[:-1], *self.counts.T.shape).swapaxes(-1, -2)
+        arm_first = sums.reshape(*values.shape[:-1], *self.counts.T.shape)
+        return arm_first.swapaxes(-1, -2)
 
     def spread(self, by_group: Array) -> Array:
-        """Give each cluster its group's value."""
+        """Give each cluster its group's value, from values indexed (..., stratum, arm)."""
         flat = by_group.swapaxes(-1, -2).reshape(*by_group.shape[:-2], -1)
         return np.repeat(flat, self._lengths, axis=-1)
 
@@ -67,59 +69,77 @@ class Scheme:
         return scores * self.spread(np.sqrt(self.counts / (self.counts - 1)))
 
     def variances(self, scores: Array) -> Array:
-        """Each group's Q: n / (n - 1) times its sum of squared, centred scores."""
+        """Return each group's Q: n / (n - 1) times its sum of squared, centred scores."""
         return self.totals(self.centred(scores) ** 2) * (self.counts / (self.counts - 1))
 
     @cached_property
     def sampling(self) -> Array:
-        """The covariance of two arms' means of values with variance 1: (stratum, arm, arm)."""
+        """The covariance of two arms' means of values with variance 1: (stratum, arm, arm).
+
+        In a stratum of n clusters, n_p of them in arm p, that is diag(1 / n_p) - 1 / n.
+        """
         inverses = np.eye(len(self.sizes)) / self.counts[:, None]
-        return inverses - 1 / self.counts.sum(axis=1)[:, None, None]
+        stratum_sizes = self.counts.sum(axis=1)
+        return inverses - 1 / stratum_sizes[:, None, None]
 
     def count(self, most: int) -> int:
-        """The number of assignments to one arm or two, or ``most + 1`` if there are more."""
+        """Count the assignments to one arm or two. Returns ``most + 1`` if there are more."""
+        if len(self.sizes) == 1:
+            return 1
         total = 1
-        for counts in self.counts.tolist() if len(self.sizes) > 1 else ():
-            total *= math.comb(sum(counts), counts[0]) if sum(counts) <= most else most + 1
+        for by_arm in self.counts.tolist():
+            clusters = sum(by_arm)
+            if clusters > most:  # The exact number would be huge, and slow to find.
+                return most + 1
+            total *= math.comb(clusters, by_arm[0])
             if total > most:
                 return most + 1
         return total
 
     def every(self, strata: Array) -> Array:
-        """All assignments to one arm or two, a row for each."""
-        choices = []
+        """Return all assignments to one arm or two, a row for each."""
+        choices_by_stratum = []
         for stratum, treated in enumerate(self.counts[:, 0].tolist()):
             members = np.flatnonzero(strata == stratum).tolist()
-            chosen = itertools.combinations(members, treated)
-            choices.append([[*first, *sorted(set(members).difference(first))] for first in chosen])
-        rows = [list(itertools.chain(*parts)) for parts in itertools.product(*choices)]
+            choices = []
+            for first_arm in itertools.combinations(members, treated):
+                second_arm = sorted(set(members).difference(first_arm))
+                choices.append([*first_arm, *second_arm])
+            choices_by_stratum.append(choices)
+        combinations = itertools.product(*choices_by_stratum)
+        rows = [list(itertools.chain(*combination)) for combination in combinations]
         return np.array(rows)[:, self._by_arm]
 
     def draw(self, stream: np.random.PCG64, strata: Array) -> Array:
-        """One assignment, in which the first arms get the clusters with the smallest random keys.
+        """Draw one assignment. The first arms get the clusters with the smallest random keys.
 
         NumPy guarantees PCG64's raw stream across versions, which it does not for permutations.
         """
-        return self._dealt(np.argsort(stream.random_raw(len(strata)), kind="stable"), strata)
+        shuffled = np.argsort(stream.random_raw(len(strata)), kind="stable")
+        return self._fill_arms(shuffled, strata)
 
     def draw_many(self, generator: np.random.Generator, strata: Array, draws: int) -> Array:
-        """Many assignments at once, a row for each."""
+        """Draw many assignments at once, a row for each."""
         ordered = np.tile(np.arange(len(strata)), (draws, 1))
-        return self._dealt(generator.permuted(ordered, axis=1), strata)
+        shuffled = generator.permuted(ordered, axis=1)
+        return self._fill_arms(shuffled, strata)
 
     def draw_some(self, generator: np.random.Generator, some: int, draws: int) -> Array:
-        """Whether each of `some` clusters is treated, with one stratum and two arms.
+        """Draw whether each of `some` clusters is treated: (draw, cluster).
 
-        The other clusters are counted but never listed, so they cost nothing.
+        The scheme must have one stratum and two arms. The other clusters are counted but never
+        listed, so they cost nothing.
         """
-        [[treated, control]] = self.counts
-        counts = generator.hypergeometric(treated, control, some, draws)
+        treated, control = self.counts[0]
+        treated_among_some = generator.hypergeometric(treated, control, some, draws)
+        # So many clusters with the smallest keys are treated. The last cutoff, 1, treats them all.
         keys = generator.random((draws, some))
         ascending = np.hstack([np.sort(keys, axis=1), np.ones((draws, 1))])
-        return keys < ascending[np.arange(draws), counts, None]
+        cutoffs = ascending[np.arange(draws), treated_among_some]
+        return keys < cutoffs[:, None]
 
-    def _dealt(self, shuffled: Array, strata: Array) -> Array:
-        """Fill each stratum's arms with its clusters, in the order in which they come."""
+    def _fill_arms(self, shuffled: Array, strata: Array) -> Array:
+        """Make an assignment: fill each stratum's arms with its clusters in shuffled order."""
         if len(self.counts) == 1:
             return shuffled
         narrow = strata.astype(np.min_scalar_type(len(self.counts)))  # Sorts in linear time.
@@ -128,20 +148,23 @@ class Scheme:
 
     @cached_property
     def _by_arm(self) -> Array:
-        """The permutation from stratum by stratum to arm by arm."""
-        arms = np.tile(np.arange(len(self.sizes)), len(self.counts))
-        return np.argsort(np.repeat(arms, self.counts.ravel()), kind="stable")
+        """The permutation that reorders clusters from stratum by stratum to arm by arm."""
+        arm_of_group = np.tile(np.arange(len(self.sizes)), len(self.counts))
+        arm_of_cluster = np.repeat(arm_of_group, self.counts.ravel())
+        return np.argsort(arm_of_cluster, kind="stable")
 
     @cached_property
     def _lengths(self) -> Array:
+        """Each group's number of clusters, in the clusters' order."""
         return self.counts.T.ravel()
 
     @cached_property
     def _starts(self) -> Array:
+        """Each group's first cluster."""
         return np.cumsum(self._lengths) - self._lengths
 
 
 def slices(lengths: Array) -> list[slice]:
-    """Where consecutive runs of these lengths lie."""
-    stops = np.cumsum(lengths).tolist()
-    return [slice(start, stop) for start, stop in zip([0, *stops], stops, strict=False)]
+    """Return the slices that cut an array into consecutive runs of these lengths."""
+    edges = [0, *np.cumsum(lengths).tolist()]
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]

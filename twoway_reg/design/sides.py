@@ -1,4 +1,14 @@
-"""One side's units, with their arms, blocks, strata and clusters."""
+"""One side's units, with their arms, blocks, strata and clusters.
+
+A *side* is the buyers or the sellers, and a *unit* is one buyer or seller. An *arm* is the units
+that have one level of the side's treatment. Three kinds of *grouping* say how units were assigned:
+
+- A *block* is a market of its own, such as a city. Only its buyers meet its sellers.
+- A *stratum* is a set of units among which fixed numbers went to each arm.
+- A *cluster* is a set of units that went to one arm together.
+
+A unit is known by its *number*, which is its place in the side's order.
+"""
 
 from __future__ import annotations
 
@@ -15,16 +25,17 @@ from ..linalg import Array
 from .scheme import Scheme, slices
 
 SIDES = ("buyer", "seller")
+#: The kinds of grouping, from the widest to the narrowest. Each is an attribute of `Side`.
 GROUPINGS = ("blocks", "strata", "clusters")
 
 
 def keyword_of(side: str, grouping: str) -> str:
-    """The keyword that names one of a side's `GROUPINGS`."""
+    """Return the user's keyword for one of a side's `GROUPINGS`, such as ``buyer_strata``."""
     return grouping if grouping == "blocks" else f"{side}_{grouping}"
 
 
 def sorting(labels: pd.Index) -> Array:
-    """The permutation that sorts labels; as text if their types are mixed."""
+    """Return the permutation that sorts labels. Labels of mixed types are sorted as text."""
     try:
         return labels.argsort()
     except TypeError:
@@ -33,33 +44,41 @@ def sorting(labels: pd.Index) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """Each unit's code among `labels`. With several `columns`, a label is a tuple."""
+    """A division of a side's units by the values of some of the user's columns."""
 
     columns: tuple[str, ...]
+    #: For each unit, the place of its label in `labels`.
     codes: Array
+    #: The distinct values. With several columns, each label is a tuple.
     labels: pd.Index
 
     def take(self, units: Array) -> Grouping:
+        """Return the grouping of some of the units. Labels that lose all their units are kept."""
         return replace(self, codes=self.codes[units])
 
     def label_of(self, unit: int) -> str:
-        """Name a unit's group in the user's words."""
-        return f"{', '.join(self.columns)}={plain(self.labels[self.codes[unit]])!r}"
+        """Write a unit's label in the user's words, as in ``city='Oslo'``."""
+        label = plain(self.labels[self.codes[unit]])
+        return f"{', '.join(self.columns)}={label!r}"
 
 
 @dataclass(frozen=True, eq=False)
 class Side:
     """The buyers or the sellers, sorted by arm, then by block, stratum and cluster.
 
-    Arms run from the last level to the control. Strata and clusters lie within blocks, and so do
-    ids, which may repeat from one block to another. Both sides code their blocks alike.
+    Strata and clusters lie within blocks, and so do ids, which may repeat from one block to
+    another. Both sides code their blocks alike.
     """
 
+    #: One of `SIDES`.
     name: str
     id_column: str
     treatment_column: str
+    #: The user's id of each unit.
     ids: pd.Index
+    #: The treatment's value in each arm. Arms run from the last level to the control.
     levels: tuple[Any, ...]
+    #: The number of units in each arm.
     sizes: Array
     blocks: Grouping | None = None
     strata: Grouping | None = None
@@ -74,24 +93,36 @@ class Side:
         strata: Grouping | None = None,
         clusters: Grouping | None = None,
     ) -> tuple[Side, Array]:
-        """Add groupings, and sort the units by them. Also returns the units' former numbers."""
+        """Add groupings, and sort the units by them.
+
+        Returns the new side, and the number that each of its units has in this side.
+        """
         side = replace(self, blocks=blocks, strata=strata, clusters=clusters)
-        keys = [self.arm_of, *(grouping.codes for grouping in side.groupings.values())]
-        order = np.lexsort([_narrow(key) for key in reversed(keys)])
+        keys = [_narrow(self.arm_of)]
+        for grouping in side.groupings.values():
+            keys.append(_narrow(grouping.codes))
+        order = np.lexsort(keys[::-1])  # The last key is the main one.
         side = side.take(order)
         side.check_clusters()
         return side, order
 
     def take(self, units: Array) -> Side:
-        """Some of the units, by flags or numbers. They must stay in order of arm."""
+        """Return some of the units, chosen by flags or numbers. They must stay in order of arm."""
         sizes = np.bincount(self.arm_of[units], minlength=len(self.sizes))
-        kept: dict[str, Any] = {key: each.take(units) for key, each in self.groupings.items()}
-        return replace(self, ids=self.ids[units], sizes=sizes, **kept)
+        groupings: dict[str, Any] = {}
+        for kind, grouping in self.groupings.items():
+            groupings[kind] = grouping.take(units)
+        return replace(self, ids=self.ids[units], sizes=sizes, **groupings)
 
     @property
     def groupings(self) -> dict[str, Grouping]:
-        """Those of `GROUPINGS` that the user named."""
-        return {key: each for key in GROUPINGS if (each := getattr(self, key)) is not None}
+        """The groupings that the user named, keyed and ordered as in `GROUPINGS`."""
+        named = {}
+        for kind in GROUPINGS:
+            grouping = getattr(self, kind)
+            if grouping is not None:
+                named[kind] = grouping
+        return named
 
     @cached_property
     def arms(self) -> list[slice]:
@@ -105,12 +136,12 @@ class Side:
 
     @cached_property
     def block_of(self) -> Array:
-        """Each unit's block, numbered among those that have units."""
+        """Each unit's block, numbered among the blocks that have units."""
         return self._numbered(self.blocks)
 
     @cached_property
     def stratum_of(self) -> Array:
-        """Each unit's stratum. A block with no strata of its own is one stratum."""
+        """Each unit's stratum. A block that is not divided into strata is one stratum."""
         return self._numbered(self.blocks, self.strata)
 
     @cached_property
@@ -119,7 +150,8 @@ class Side:
         if self.clusters is None:
             return np.arange(len(self))
         keys = np.array([self.arm_of, self.stratum_of, self.clusters.codes])
-        return np.append(0, np.cumsum(np.diff(keys).any(axis=0)))
+        differs_from_previous = np.diff(keys).any(axis=0)
+        return np.append(0, np.cumsum(differs_from_previous))
 
     @cached_property
     def cluster_starts(self) -> Array:
@@ -129,7 +161,9 @@ class Side:
     @cached_property
     def stratified(self) -> bool:
         """Whether there are several strata or blocks."""
-        return (self.blocks or self.strata) is not None and bool(self.stratum_of.any())
+        if self.blocks is None and self.strata is None:
+            return False
+        return bool(self.stratum_of.any())
 
     @cached_property
     def clustered(self) -> bool:
@@ -141,94 +175,111 @@ class Side:
         """How the side was randomized."""
         if not (self.stratified or self.clustered):
             return Scheme(self.sizes[None])
-        return Scheme(self._tally(self.stratum_of, self.cluster_starts))
+        return Scheme(self._count_by_arm(self.stratum_of, self.cluster_starts))
 
     @cached_property
     def block_sizes(self) -> Array:
         """The number of units, indexed (block, arm)."""
-        return self.sizes[None] if self.blocks is None else self._tally(self.block_of)
+        if self.blocks is None:
+            return self.sizes[None]
+        return self._count_by_arm(self.block_of)
 
     @cached_property
     def weights(self) -> Array:
-        """Each unit's weight, with which every stratum counts in every arm by its size."""
+        """Each unit's weight, which gives a stratum the same share of every arm."""
         if not self.stratified:
             return np.ones(len(self))
-        by_group = stratum_weights(self._tally(self.stratum_of))
+        by_group = stratum_weights(self._count_by_arm(self.stratum_of))
         return by_group[self.stratum_of, self.arm_of]
 
     def by_cluster(self, values: Array) -> Array:
         """Add up the units' values, along the last axis, within each cluster."""
-        return np.add.reduceat(values, self.cluster_starts, axis=-1) if self.clustered else values
+        if not self.clustered:
+            return values
+        return np.add.reduceat(values, self.cluster_starts, axis=-1)
 
     @property
     def assigned(self) -> str:
-        """What was assigned, as a noun for messages."""
+        """What was assigned, as a noun for messages: "buyer", say, or "buyer cluster"."""
         return f"{self.name} cluster" if self.clustered else self.name
 
     def arm_name(self, arm: int) -> str:
-        """Name an arm in the user's words."""
+        """Name an arm in the user's words, as in ``wb=1``."""
         return f"{self.treatment_column}={self.levels[arm]!r}"
 
     def cluster_name(self, cluster: int) -> str:
-        """Name what was assigned in the user's words."""
+        """Name a cluster in the user's words, or its one unit if the side is not clustered."""
         unit = self.cluster_starts[cluster]
         if self.clusters is not None and self.clustered:
             name = f"the {self.name} cluster {self.clusters.label_of(unit)}"
         else:
             name = f"{self.name} {plain(self.ids[unit])!r}"
-        return name if self.blocks is None else f"{name} in {self.blocks.label_of(unit)}"
+        if self.blocks is None:
+            return name
+        return f"{name} in {self.blocks.label_of(unit)}"
 
     def per_stratum(self, what: str, given: Mapping[Any, Any]) -> list[Any]:
-        """Look up each stratum in a mapping keyed by its label, by its block's, or by both."""
-        first = np.unique(self.stratum_of, return_index=True)[1]
-        named = [each for each in (self.blocks, self.strata) if each is not None]
-        labels = [each.labels[each.codes[first]].tolist() for each in named]
-        spellings = [*reversed(labels), list(zip(*labels, strict=True))]
-        usable = [keys for keys in spellings if all(key in given for key in keys)]
-        # Blocks and strata may share labels, such as 0 and 1. The reading that uses most keys wins.
-        most = max((len(set(keys)) for keys in usable), default=0)
-        readings = [[given[key] for key in keys] for keys in usable if len(set(keys)) == most]
+        """Return each stratum's entry in the user's mapping, which messages call `what`.
+
+        The keys may be the labels of the strata, those of their blocks, or (block, stratum).
+        """
+        spellings = self._stratum_spellings()
+        usable = []
+        for keys in spellings:
+            if all(key in given for key in keys):
+                usable.append(keys)
+        if not usable:
+            lacking = dict.fromkeys(key for key in spellings[0] if key not in given)
+            raise DesignError(
+                f"{what} has no entry for the strata {examples(lacking, 10)}; its keys are "
+                f"{examples(given, 10)}. Give a fraction for each stratum, or one for all."
+            )
+
+        # Blocks and strata may share labels, such as 0 and 1. The spelling with most keys wins.
+        most_keys = max(len(set(keys)) for keys in usable)
+        readings = []
+        for keys in usable:
+            if len(set(keys)) == most_keys:
+                readings.append([given[key] for key in keys])
         if any(reading != readings[0] for reading in readings):
+            full_keys = spellings[-1]
             raise DesignError(
                 f"The keys of {what} could be blocks or strata, which have the same labels. Key it "
-                f"by (block, stratum), as in {spellings[-1][0]!r}."
+                f"by (block, stratum), as in {full_keys[0]!r}."
             )
-        if readings:
-            return readings[0]
-        lacking = dict.fromkeys(key for key in spellings[0] if key not in given)
-        raise DesignError(
-            f"{what} has no entry for the strata {examples(lacking, 10)}; its keys are "
-            f"{examples(given, 10)}. Give a fraction for each stratum, or one for all."
-        )
+        return readings[0]
 
     def shortage(self, least: int) -> str | None:
-        """Describe the smallest group, if it has fewer than `least` clusters."""
+        """Describe the smallest arm of a stratum, or return None if it has `least` clusters."""
         counts = self.scheme.counts
         stratum, arm = np.unravel_index(counts.argmin(), counts.shape)
-        if counts[stratum, arm] >= least:
+        fewest = int(counts[stratum, arm])
+        if fewest >= least:
             return None
-        found = counted(int(counts[stratum, arm]), self.assigned)
-        text = f"The arm {self.arm_name(int(arm))} has {found}"
+        text = f"The arm {self.arm_name(int(arm))} has {counted(fewest, self.assigned)}"
         if not self.stratified:
             return text
         unit = int(np.argmax(self.stratum_of == stratum))
-        places = [
-            f"the {noun} {grouping.label_of(unit)}"
-            for noun, grouping in (("stratum", self.strata), ("block", self.blocks))
-            if grouping is not None
-        ]
+        places = []
+        if self.strata is not None:
+            places.append(f"the stratum {self.strata.label_of(unit)}")
+        if self.blocks is not None:
+            places.append(f"the block {self.blocks.label_of(unit)}")
         return f"{text} in {' of '.join(places)}"
 
     def check_clusters(self) -> None:
         """Refuse a cluster whose units differ in their arm or their stratum."""
         if self.clusters is None:
             return
-        first = self.cluster_starts
-        own = self._numbered(self.blocks, self.clusters)[first]
-        runs = first[own == np.bincount(own).argmax()]
-        if len(runs) == 1:
+        # `cluster_of` starts a new cluster wherever the arm or the stratum changes. So a faulty
+        # cluster of the user's has several starts. Report the cluster that has the most.
+        user_cluster = self._numbered(self.blocks, self.clusters)[self.cluster_starts]
+        worst = np.bincount(user_cluster).argmax()
+        starts = self.cluster_starts[user_cluster == worst]
+        if len(starts) == 1:
             return
-        name, arms = self.clusters.label_of(runs[0]), self.arm_of[runs]
+        name = self.clusters.label_of(starts[0])
+        arms = self.arm_of[starts]
         if arms[0] != arms[-1]:
             raise DesignError(
                 f"A cluster has one assignment, but the {self.name} cluster {name} has both "
@@ -238,32 +289,51 @@ class Side:
         assert self.strata is not None
         raise DesignError(
             f"A cluster lies within one stratum, but the {self.name} cluster {name} is in both "
-            f"{self.strata.label_of(runs[0])} and {self.strata.label_of(runs[1])}. Correct the "
+            f"{self.strata.label_of(starts[0])} and {self.strata.label_of(starts[1])}. Correct the "
             "strata or, if cluster labels start again in each stratum, name both columns in "
             f"{self.name}_clusters=."
         )
 
+    def _stratum_spellings(self) -> list[list[Any]]:
+        """List the ways to key the strata, each as a list with one key for each stratum.
+
+        The narrowest labels come first, and the tuples of all labels last.
+        """
+        _, first_units = np.unique(self.stratum_of, return_index=True)
+        labels = []
+        for grouping in (self.blocks, self.strata):
+            if grouping is not None:
+                labels.append(grouping.labels[grouping.codes[first_units]].tolist())
+        tuples = list(zip(*labels, strict=True))
+        return [*reversed(labels), tuples]
+
     def _numbered(self, *groupings: Grouping | None) -> Array:
-        """Number the combinations of some groupings that occur, in sorted order."""
+        """Give each unit the number of its combination of labels, from 0 in sorted order."""
         codes = np.zeros(len(self), dtype=np.intp)
         for grouping in groupings:
             if grouping is not None:
-                codes = pd.factorize(codes * len(grouping.labels) + grouping.codes, sort=True)[0]
+                codes, _ = pd.factorize(codes * len(grouping.labels) + grouping.codes, sort=True)
         return codes
 
-    def _tally(self, codes: Array, units: Any = slice(None)) -> Array:
-        """Count some of the units, by (code, arm)."""
+    def _count_by_arm(self, codes: Array, units: Array | slice = slice(None)) -> Array:
+        """Count the chosen `units`, given a code for every unit: (code, arm)."""
         arms = len(self.sizes)
+        distinct_codes = codes.max(initial=0) + 1
         keys = codes[units] * arms + self.arm_of[units]
-        return np.bincount(keys, minlength=(codes.max(initial=0) + 1) * arms).reshape(-1, arms)
+        return np.bincount(keys, minlength=distinct_codes * arms).reshape(-1, arms)
 
 
 def stratum_weights(units: Array) -> Array:
-    """The weight (I_g / I_gp)(I_p / I), from the numbers of units indexed (..., stratum, arm)."""
-    strata, arms = units.sum(axis=-1, keepdims=True), units.sum(axis=-2, keepdims=True)
-    return strata / units * (arms / arms.sum(axis=-1, keepdims=True))
+    """Return the weight (I_g / I_gp)(I_p / I) of a unit in stratum g and arm p.
+
+    `units` holds the numbers of units I_gp. Both it and the result are indexed (..., stratum, arm).
+    """
+    in_stratum = units.sum(axis=-1, keepdims=True)
+    in_arm = units.sum(axis=-2, keepdims=True)
+    in_all = in_arm.sum(axis=-1, keepdims=True)
+    return in_stratum / units * (in_arm / in_all)
 
 
 def _narrow(codes: Array) -> Array:
-    """NumPy sorts small integers in linear time."""
+    """Return the codes in the smallest integer type, which NumPy sorts in linear time."""
     return codes.astype(np.min_scalar_type(codes.max(initial=0)))
