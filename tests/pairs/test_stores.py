@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from twoway_reg import threads
 from twoway_reg.pairs import grid as grids
-from twoway_reg.pairs import sparse
+from twoway_reg.pairs import listing
 
 
 def test_a_grid_is_the_same_in_any_number_of_threads(monkeypatch):
@@ -50,5 +50,5 @@ def test_a_log_in_small_pieces_keeps_its_clusters_whole(monkeypatch, cov_type):
     keywords = {"buyer_clusters": "bcluster", "seller_clusters": "scluster", **rosters}
     keywords |= {"seller_strata": "sstratum", "absent": "zero", "pair_covariates": "x"}
     expected = fit(LIN, log, cov_type, **keywords)
-    monkeypatch.setattr(sparse, "_PIECE", 1)
+    monkeypatch.setattr(listing, "_PIECE", 1)
     same_fit(fit(LIN, log, cov_type, **keywords), expected)

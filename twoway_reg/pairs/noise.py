@@ -1,9 +1,12 @@
 """Pair noise: what is left of a column after its buyers', sellers' and strata's means.
 
-With clusters, the entries of this two-way analysis of variance are the means of pairs of
-clusters. Each entry has the square of its total weight, as it has in the estimate's variance.
-Any buyer's part plus a seller's part drops out, so a store needs to sum only its departures from
-the baseline.
+This is the *interaction* of a two-way analysis of variance in each cell. An *entry* of that
+analysis is a pair or, with clusters, the mean of a pair of clusters. Each entry has the square of
+its total weight, as it has in the estimate's variance. A *corner* is one stratum of buyers with
+one stratum of sellers, and a *group* is the clusters of one stratum and arm.
+
+Any buyer's part plus a seller's part drops out of the interaction, so a store needs to sum only
+its departures from the baseline (see `absent`).
 """
 
 from __future__ import annotations
@@ -20,10 +23,11 @@ from .sums import Sums
 
 
 def doubly_centred(squares: Array, rows: Array, columns: Array, corners: Array) -> Array:
-    """The interaction's sum of squares, from those of all entries and of three kinds of mean.
+    """Return the interaction's sum of squares: that of the entries, less those of three means.
 
-    `rows` and `columns` are each about their stratum's mean, and `corners` is that of the pairs of
-    strata. Any shapes serve, such as one value for each of many draws.
+    `rows` and `columns` are the sums of squares of the buyers' and the sellers' means, each about
+    its stratum's mean. `corners` is that of the corners' means. Any shapes serve, such as one value
+    for each of many draws.
     """
     return squares - rows - columns - corners
 
@@ -47,20 +51,21 @@ class ClusterWeights:
     @cached_property
     def block_of(self) -> Array:
         """Each stratum's block."""
-        side, blocks = self.side, np.zeros(len(self.side.scheme.counts), dtype=np.intp)
+        side = self.side
+        blocks = np.zeros(len(side.scheme.counts), dtype=np.intp)
         if side.blocks is not None:
             blocks[side.stratum_of] = side.block_of
         return blocks
 
     def by_block(self, by_group: Array) -> Array:
-        """Add up values indexed (stratum, arm) within each block."""
-        starts = np.flatnonzero(np.diff(self.block_of, prepend=-1))
-        return np.add.reduceat(by_group, starts, axis=0)
+        """Add up values indexed (stratum, arm) within each block: (block, arm)."""
+        first_strata = np.flatnonzero(np.diff(self.block_of, prepend=-1))
+        return np.add.reduceat(by_group, first_strata, axis=0)
 
 
 @dataclass(frozen=True, eq=False)
 class Anova:
-    """The layout of a design's entries."""
+    """The analysis of variance of a design. A value for each cell is (buyer arm, seller arm)."""
 
     design: Design
 
@@ -70,29 +75,36 @@ class Anova:
 
     @cached_property
     def entries(self) -> Array:
-        """Each cell's number of pairs of clusters."""
-        return self._crossed([side.side.scheme.counts for side in self.sides])
+        """Each cell's number of entries."""
+        buyers, sellers = self.design.sides
+        return self._over_corners(buyers.scheme.counts, sellers.scheme.counts)
 
     @cached_property
     def squared_weights(self) -> Array:
         """Each cell's sum of its entries' squared weights."""
-        return self._crossed([side.group_squares for side in self.sides])
+        buyers, sellers = self.sides
+        return self._over_corners(buyers.group_squares, sellers.group_squares)
 
     @cached_property
     def total_weights(self) -> Array:
         """Each cell's total weight, were no pair excluded."""
-        return self._crossed([side.side.scheme.totals(side.weights) for side in self.sides])
+        buyers, sellers = self.sides
+        buyer_totals = buyers.side.scheme.totals(buyers.weights)
+        seller_totals = sellers.side.scheme.totals(sellers.weights)
+        return self._over_corners(buyer_totals, seller_totals)
 
     @cached_property
     def dfs(self) -> Array:
         """Each cell's degrees of freedom for the interaction: (I_p - 1)(J_q - 1) if plain."""
-        buyers, sellers = (side.scheme.counts for side in self.design.sides)
-        corners = self._crossed([np.ones_like(buyers), np.ones_like(sellers)])
-        rows, columns = (buyers - 1).sum(axis=0), (sellers - 1).sum(axis=0)
+        buyer_counts = self.design.buyers.scheme.counts
+        seller_counts = self.design.sellers.scheme.counts
+        rows = (buyer_counts - 1).sum(axis=0)
+        columns = (seller_counts - 1).sum(axis=0)
+        corners = self._over_corners(np.ones_like(buyer_counts), np.ones_like(seller_counts))
         return doubly_centred(self.entries, rows[:, None], columns, corners)
 
     def interaction(self, squared: Sums, corners: Array | None = None) -> Array:
-        """Each cell's cross-products of the columns' interactions.
+        """Return the interactions' cross-products: (buyer arm, seller arm, column, column).
 
         Parameters
         ----------
@@ -102,34 +114,62 @@ class Anova:
         corners : ndarray, optional
             For each cell, what `corner_products` gives. Not needed with one stratum on each side.
         """
-        by_buyer = self._scatter(0, squared.by_buyer)
-        by_seller = self._scatter(1, squared.by_seller).swapaxes(0, 1)
+        rows = self._explained_by_side(0, squared.by_buyer)
+        columns = self._explained_by_side(1, squared.by_seller).swapaxes(0, 1)
         if corners is None:
-            totals = self.design.buyers.scheme.totals(squared.by_buyer)[:, :, 0].T
-            corners = totals[..., None] * totals[:, :, None] / self.squared_weights[..., None, None]
-        return doubly_centred(squared.products, by_buyer, by_seller, corners)
+            # Each cell is one corner. Its totals are indexed (buyer arm, seller arm, column).
+            by_stratum = self.design.buyers.scheme.totals(squared.by_buyer)
+            totals = by_stratum[:, :, 0].T
+            outer_products = totals[:, :, :, None] * totals[:, :, None, :]
+            corners = outer_products / self.squared_weights[:, :, None, None]
+        return doubly_centred(squared.products, rows, columns, corners)
 
     def corner_products(self, p: int, q: int, strata: tuple[Array, Array], totals: Array) -> Array:
-        """The cross-products that a cell's pairs of strata explain.
+        """Return the cross-products that the means of a cell's corners explain: (column, column).
 
-        `totals` is indexed (column, pair of strata), and holds sums under the squared weights.
-        `strata` holds the buyers' and the sellers' stratum of each such pair.
+        `totals` is indexed (column, corner), and holds sums under the squared weights. `strata`
+        holds the buyers' and the sellers' stratum of each corner.
         """
         buyers, sellers = self.sides
-        squares = buyers.group_squares[strata[0], p] * sellers.group_squares[strata[1], q]
+        buyer_stratum, seller_stratum = strata
+        squares = buyers.group_squares[buyer_stratum, p] * sellers.group_squares[seller_stratum, q]
         return (totals / squares) @ totals.T
 
-    def _crossed(self, by_group: list[Array]) -> Array:
-        buyers, sellers = (s.by_block(v) for s, v in zip(self.sides, by_group, strict=True))
-        return buyers.T @ sellers
+    def _over_corners(self, of_buyers: Array, of_sellers: Array) -> Array:
+        """Add up a buyers' value times a sellers' value over each cell's corners.
 
-    def _scatter(self, k: int, sums: Array) -> Array:
-        """What side k's means explain within strata: (own arm, other arm, column, column)."""
-        own, other = self.sides[k], self.sides[1 - k]
-        scheme = own.side.scheme
-        means = scheme.spread(scheme.totals(sums) / own.group_squares)
-        centred = sums / own.weights - means * own.weights
-        reach = other.by_block(other.group_squares)[own.block_of].T
-        by_group = np.broadcast_to(reach[:, :, None], (len(reach), *scheme.counts.shape))
-        scaled = (centred / np.sqrt(scheme.spread(by_group))).swapaxes(0, 1)
-        return np.array([scaled[..., arm] @ scaled[..., arm].swapaxes(1, 2) for arm in scheme.arms])
+        Each side's values are indexed (stratum, arm). Only strata of one block make a corner.
+        """
+        buyers, sellers = self.sides
+        return buyers.by_block(of_buyers).T @ sellers.by_block(of_sellers)
+
+    def _explained_by_side(self, axis: int, sums: Array) -> Array:
+        """Return the cross-products that one side's clusters' means explain within their strata.
+
+        Let cluster c have the weight w_c and the sums S_c, and let m be its group's sum of S_c
+        over its group's sum of w_c^2. Let R be the sum of the squared weights of the other side's
+        clusters that it meets. The result is the sum of z_c z_c' over an arm, where
+
+            z_c = (S_c / w_c - m w_c) / sqrt(R).
+
+        `sums` is indexed (column, other side's arm, cluster), and the result (this side's arm,
+        other side's arm, column, column).
+        """
+        clusters = self.sides[axis]
+        other = self.sides[1 - axis]
+        scheme = clusters.side.scheme
+        means = scheme.spread(scheme.totals(sums) / clusters.group_squares)
+        centred = sums / clusters.weights - means * clusters.weights
+
+        # R for each (other side's arm, stratum), and then for each arm of that stratum.
+        partner_squares = other.by_block(other.group_squares)[clusters.block_of].T
+        shape = (len(partner_squares), *scheme.counts.shape)
+        by_group = np.broadcast_to(partner_squares[:, :, None], shape)
+        scaled = centred / np.sqrt(scheme.spread(by_group))
+        scaled = scaled.swapaxes(0, 1)  # (other side's arm, column, cluster)
+
+        explained = []
+        for arm in scheme.arms:
+            in_arm = scaled[:, :, arm]
+            explained.append(in_arm @ in_arm.swapaxes(1, 2))
+        return np.array(explained)

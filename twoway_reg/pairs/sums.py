@@ -1,4 +1,12 @@
-"""The few sums to which every source of data is reduced."""
+"""The few sums to which every source of data is reduced.
+
+A *variable* is an outcome or a covariate as it was read. A *column* is a variable as the
+regression uses it: centred, and perhaps split into parts. A store of pairs (`Pairs`) adds columns
+up by cell and by unit (`Sums`), and nothing after that step looks at a single pair.
+
+A pair is *listed* if the store holds values for it, and *absent* if not. A pair *counts* if it is
+in the analysis, and is *excluded* if not. With ``absent="zero"``, absent pairs count.
+"""
 
 from __future__ import annotations
 
@@ -15,46 +23,56 @@ from ..linalg import Array
 
 #: An origin that is at most this many times the shift can be taken off together with it.
 _NEAR = 1e3
+#: The most values from which a typical one is chosen.
+_SAMPLE = 251
+#: Cross-products are found row by row for at most so many rows, of at least such a length.
+_FEW_ROWS = 9
+_LONG_ROW = 2048
 
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """An outcome or one expanded covariate, before centring.
-
-    `values` has an entry per buyer, seller or listed pair, as `level` says. On an engine a pair
-    variable has no values, and `stored_as` tells the engine how to make it. `fill` is its value
-    on absent pairs.
-    """
+    """An outcome or one expanded covariate, before centring."""
 
     name: str
+    #: What the variable describes: "buyer", "seller" or "pair".
     level: str
+    #: An entry for each buyer, seller or listed pair. On an engine, a pair variable has none.
     values: Array
+    #: A pair variable's value on absent pairs.
     fill: float = 0.0
+    #: On an engine, how to compute a pair variable.
     stored_as: Any = None
 
     def within(self, part: Part, pairs: Any) -> Variable:
-        """The variable on some of the units, given the index of their pairs among `values`."""
-        index = pairs if self.level == "pair" else part.flags[SIDES.index(self.level)]
-        return replace(self, values=self.values[index])
+        """Return the variable on some of the units. `pairs` indexes their pairs in `values`."""
+        if self.level == "pair":
+            return replace(self, values=self.values[pairs])
+        units = part.flags[SIDES.index(self.level)]
+        return replace(self, values=self.values[units])
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A centred variable, or one of its ANOVA parts.
+    """A centred variable, or its buyer's, seller's or pair's part.
 
     Its value on the pair (i, j) is ``(variable[i, j] - origin) - shift + buyer[i] + seller[j]``,
-    where the first term counts only if `paired`. The origin is a typical value, taken off first
-    so that variables far from zero lose no digits; the shift completes the centring.
+    where the first term counts only if `paired`.
     """
 
     name: str
+    #: The variable's place in `Pairs.variables`, or -1 for the constant.
     variable: int = -1
+    #: Whether the column reads the values of a pair variable.
     paired: bool = False
+    #: A typical value, taken off first so that a variable far from zero loses no digits.
     origin: float = 0.0
+    #: What else is taken off to complete the centring.
     shift: float = 0.0
+    #: A value for each buyer and for each seller, if the column has such a term.
     buyer: Array | None = None
     seller: Array | None = None
-    #: Whether the column is less than its whole variable, so that new data need unit ids.
+    #: Whether the column is only a part of its variable, so that new data need unit ids.
     split: bool = False
 
     @property
@@ -63,21 +81,27 @@ class Column:
         return self.origin + self.shift
 
     def fill(self, out: Array, variable: Any, buyers: Any, sellers: Any) -> None:
-        """Write the column's values, given those of its variable and indexers for the units."""
-        if self.paired:
-            # One subtraction serves unless rounding the sum of the two would lose the shift.
-            near = abs(self.origin) <= _NEAR * abs(self.shift)
-            np.subtract(variable, self.centre if near else self.origin, out=out, dtype=float)
-            if self.shift and not near:
-                out -= self.shift
-        else:
+        """Write the column's values on some pairs into `out`.
+
+        `variable` holds the pair variable's values on these pairs, and may be `out` itself.
+        `buyers` and `sellers` index the pairs' units, in shapes that broadcast to `out`.
+        """
+        if not self.paired:
             out.fill(-self.shift)
+        elif abs(self.origin) <= _NEAR * abs(self.shift):
+            np.subtract(variable, self.centre, out=out, dtype=float)
+        else:
+            # Rounding the sum of the origin and the shift would lose the shift.
+            np.subtract(variable, self.origin, out=out, dtype=float)
+            if self.shift:
+                out -= self.shift
         if self.buyer is not None:
             out += self.buyer[buyers]
         if self.seller is not None:
             out += self.seller[sellers]
 
 
+#: The column that is 1 on every pair.
 CONSTANT = Column("Intercept", shift=-1.0)
 
 
@@ -94,7 +118,7 @@ class Sums:
     by_seller : (m, buyer arms, sellers)
         Likewise for the sellers.
     interaction : (buyer arms, seller arms, m, m), optional
-        See `noise.interaction`. A plain design has none, as it follows from the rest.
+        See `noise.Anova.interaction`. A plain design has none, as it follows from the rest.
     """
 
     products: Array
@@ -104,17 +128,21 @@ class Sums:
 
     @classmethod
     def zeros(cls, design: Design, width: int) -> Sums:
-        rows, columns = design.shape
-        buyers, sellers = len(design.buyers), len(design.sellers)
+        """Return empty sums for `width` columns, or refuse a size that would not fit in memory."""
+        buyer_arms, seller_arms = design.shape
+        buyers = len(design.buyers)
+        sellers = len(design.sellers)
+        per_column = buyer_arms * seller_arms * width + seller_arms * buyers + buyer_arms * sellers
+        copies = 4.0  # A fit holds several such sums at once.
         check_memory(
-            4.0 * width * (rows * columns * width + columns * buyers + rows * sellers),
+            copies * width * per_column,
             f"The sums of {width:,} columns for every unit and cell",
             "Use fewer covariates, or merge the levels of categorical ones.",
         )
         return cls(
-            np.zeros((rows, columns, width, width)),
-            np.zeros((width, columns, buyers)),
-            np.zeros((width, rows, sellers)),
+            products=np.zeros((buyer_arms, seller_arms, width, width)),
+            by_buyer=np.zeros((width, seller_arms, buyers)),
+            by_seller=np.zeros((width, buyer_arms, sellers)),
         )
 
     @property
@@ -123,45 +151,62 @@ class Sums:
 
     @property
     def mass(self) -> Array:
-        """Each cell's total weight, if the first column is the constant."""
+        """Each cell's sum of squares of the first column: its total weight, for the constant."""
         return self.products[:, :, 0, 0]
 
     @property
     def pooled(self) -> Array:
-        """The cross-products over all pairs."""
+        """The cross-products over all pairs: (m, m)."""
         return self.products.sum(axis=(0, 1))
 
     def take(self, columns: Sequence[int]) -> Sums:
-        """The sums of some of the columns."""
-        index = np.asarray(columns)
-        square = (..., index[:, None], index)
-        interaction = None if self.interaction is None else self.interaction[square]
-        return Sums(self.products[square], self.by_buyer[index], self.by_seller[index], interaction)
+        """Return the sums of the columns at some places."""
+        places = np.asarray(columns)
+        square = (..., places[:, None], places)
+        interaction = None
+        if self.interaction is not None:
+            interaction = self.interaction[square]
+        return Sums(
+            self.products[square], self.by_buyer[places], self.by_seller[places], interaction
+        )
 
     def shifted(self, shifts: Array) -> Sums:
-        """The sums after a constant is taken off each column. The first must be the constant."""
-        change = np.eye(len(shifts))
+        """Return the sums with `shifts[k]` taken off column k. Column 0 must be the constant."""
+        width = len(shifts)
+        # The new vector is `change` times the old one.
+        change = np.eye(width)
         change[:, 0] -= shifts
-        by_buyer, by_seller = (
-            (change @ sums.reshape(len(shifts), -1)).reshape(sums.shape) for sums in self.by_unit
+        by_buyer = change @ self.by_buyer.reshape(width, -1)
+        by_seller = change @ self.by_seller.reshape(width, -1)
+        interaction = None
+        if self.interaction is not None:
+            interaction = change @ self.interaction @ change.T
+        return Sums(
+            products=change @ self.products @ change.T,
+            by_buyer=by_buyer.reshape(self.by_buyer.shape),
+            by_seller=by_seller.reshape(self.by_seller.shape),
+            interaction=interaction,
         )
-        interaction = None if self.interaction is None else change @ self.interaction @ change.T
-        return Sums(change @ self.products @ change.T, by_buyer, by_seller, interaction)
 
     def combined(self, design: Design, weights: Array) -> Sums:
-        """The sums of one new column, which has its own weights on the columns in each cell."""
+        """Return the sums of one new column, which in cell (p, q) is ``weights[p, q] @ vector``."""
         sums = Sums.zeros(design, 1)
         for p, q in np.ndindex(design.shape):
-            buyers, sellers = design.buyers.arms[p], design.sellers.arms[q]
+            buyers = design.buyers.arms[p]
+            sellers = design.sellers.arms[q]
             sums.by_buyer[0, q, buyers] = weights[p, q] @ self.by_buyer[:, q, buyers]
             sums.by_seller[0, p, sellers] = weights[p, q] @ self.by_seller[:, p, sellers]
-        row, column = weights[:, :, None, :], weights[:, :, :, None]
-        interaction = None if self.interaction is None else row @ self.interaction @ column
-        return replace(sums, products=row @ self.products @ column, interaction=interaction)
+        as_row = weights[:, :, None, :]
+        as_column = weights[:, :, :, None]
+        products = as_row @ self.products @ as_column
+        interaction = None
+        if self.interaction is not None:
+            interaction = as_row @ self.interaction @ as_column
+        return Sums(products, sums.by_buyer, sums.by_seller, interaction)
 
 
 class Pairs(Protocol):
-    """The pairs of an experiment, wherever they are kept: a grid, a log or an engine."""
+    """The pairs of an experiment, wherever they are kept: in a grid, in a list or on an engine."""
 
     @property
     def design(self) -> Design:
@@ -176,37 +221,43 @@ class Pairs(Protocol):
         """Each cell's number of pairs that count."""
 
     def origin(self, variable: int) -> float:
-        """A typical value of a pair variable; exactly its value if it is constant."""
+        """Return a typical value of a pair variable; exactly its value if it is constant."""
 
     def nonzero(self, variable: int) -> Array:
-        """Each cell's count of pairs on which an outcome is not zero."""
+        """Return each cell's number of pairs on which an outcome is not zero."""
 
     def sums(self, columns: Sequence[Column], weighted: bool = True) -> Sums:
-        """Sum the columns, of which the first is the constant.
+        """Sum the columns, of which the first is the constant. This is the *first pass*.
 
         Without `weighted`, every pair has the weight 1, and there is no `interaction`.
         """
 
     def scores(self, columns: Sequence[Column], residual: Array, width: int) -> Sums:
-        """Sum the weight times the residual times each of the first `width` columns.
+        """Sum the *scores*: weight x residual x column, for each of the first `width` columns.
 
-        `residual` holds each cell's weights that turn the columns into the residual. The
-        `products` are those of the totals of pairs of clusters. A store that cannot make this
-        second pass raises `UnavailableError`.
+        `residual` holds the weights that turn the columns into the residual, indexed (buyer arm,
+        seller arm, column). The `products` are those of the totals of pairs of clusters. A store
+        that cannot make this *second pass* raises `UnavailableError`.
         """
 
     def part(self, subgroups: Subgroups, level: int) -> tuple[Pairs, Part]:
-        """The pairs of one subgroup, as an experiment of their own."""
+        """Return the pairs of one subgroup as a separate experiment, and which units they have."""
 
 
 def typical(values: Array) -> float:
-    """The median of a thin sample, as one of the values themselves."""
-    sample = np.sort(values[:: len(values) // 251 + 1])
-    return float(sample[len(sample) // 2]) if len(sample) else 0.0
+    """Return the median of a thin sample of the values. It is always one of the values."""
+    if len(values) == 0:
+        return 0.0
+    step = len(values) // _SAMPLE + 1
+    sample = np.sort(values[::step])
+    return float(sample[len(sample) // 2])
 
 
 def times_residual(block: Array, residual: Array, width: int) -> Array:
-    """Multiply the first `width` rows of a block of columns by the residual, in place."""
+    """Multiply the first `width` columns by the residual in place, and return those columns.
+
+    `block` is indexed (column, pair), and the residual is ``residual @ block``.
+    """
     block[:width] *= residual @ block
     return block[:width]
 
@@ -216,14 +267,17 @@ def cross_products(block: Array) -> Array:
 
     Unlike ``@``, ``np.dot`` lets other threads run however small its result is.
     """
-    width = len(block)
-    if width > 9 or block.shape[1] < 2048:
+    rows, length = block.shape
+    if rows > _FEW_ROWS or length < _LONG_ROW:
         return np.dot(block, block.T)
-    if width == 1:
+    if rows == 1:
         # BLAS would start threads for one dot product, which stalls on a busy machine.
         return np.einsum("ij,ij->i", block, block)[None]
-    products = np.empty((width, width))
-    for k in range(width):
-        first = min(k, width - 2)
-        products[k, first:] = products[first:, k] = np.dot(block[first:], block[k])
+    products = np.empty((rows, rows))
+    for k in range(rows):
+        # Start at the diagonal, but take two rows or more, so that this is never one dot product.
+        first = min(k, rows - 2)
+        with_row = np.dot(block[first:], block[k])
+        products[k, first:] = with_row
+        products[first:, k] = with_row
     return products
