@@ -44,32 +44,41 @@ class NoAnswer:
 def warn(messages: Iterable[str]) -> None:
     """Raise each message as an `InferenceWarning` that points at the user's line."""
     for message in messages:
+        # Climb the stack to the first frame outside the package.
         frame: FrameType | None = sys._getframe()
         level = 1
         while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-            frame, level = frame.f_back, level + 1
+            frame = frame.f_back
+            level += 1
         warnings.warn(message, InferenceWarning, stacklevel=level)
 
 
 def plain(value: Any) -> Any:
     """Turn a NumPy scalar into the Python value, which prints without its type."""
-    return value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        return value.item()
+    return value
 
 
 def examples(values: Iterable[Any], most: int = 3) -> str:
-    """List the first few values."""
+    """List the first `most` values for a message, followed by "..." if there are more."""
     first = [repr(plain(value)) for value in itertools.islice(values, most + 1)]
-    return ", ".join(first[:most]) + (", ..." if len(first) > most else "")
+    listing = ", ".join(first[:most])
+    if len(first) > most:
+        listing += ", ..."
+    return listing
 
 
 def counted(number: int, noun: str) -> str:
     """Write "1 row" or "1,200 rows"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    ending = "" if number == 1 else "s"
+    return f"{number:,} {noun}{ending}"
 
 
 def unknown(what: str, value: Any, choices: Collection[Any]) -> str:
-    """Say that a name is not among the choices, and list them."""
-    close = difflib.get_close_matches(str(value), [str(choice) for choice in choices], n=1)
+    """Write a message that a value is not among the choices, and suggest the nearest one."""
+    spellings = [str(choice) for choice in choices]
+    close = difflib.get_close_matches(str(value), spellings, n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     listing = f"The choices are {examples(choices, 30)}." if len(choices) else "There are none."
     return f"Unknown {what} {plain(value)!r}.{hint} {listing}"
@@ -77,12 +86,14 @@ def unknown(what: str, value: Any, choices: Collection[Any]) -> str:
 
 def check_choice(what: str, value: Any, choices: Collection[Any]) -> None:
     """Refuse a value that is not among the choices."""
-    if not (value is None or isinstance(value, str | bool | np.bool_)) or value not in choices:
+    # The type comes first, since `in` would take 1 for True and would fail on an array.
+    right_type = value is None or isinstance(value, str | bool | np.bool_)
+    if not right_type or value not in choices:
         raise DesignError(unknown(what, value, choices))
 
 
 def check_keywords(what: str, given: Iterable[str], choices: Collection[str]) -> None:
-    """Refuse a misspelt keyword."""
+    """Refuse the first of the `given` keywords that is not among the choices."""
     for name in given:
         if name not in choices:
             raise KeywordError(unknown(what, name, choices))

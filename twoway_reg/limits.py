@@ -1,4 +1,4 @@
-"""Sizes that are refused before anything large is allocated."""
+"""Refuse a problem that is too large, before anything large is allocated for it."""
 
 from __future__ import annotations
 
@@ -9,29 +9,43 @@ from pathlib import Path
 
 from .errors import DesignError
 
+#: The most arms that one side may have.
 MAX_ARMS = 50
+#: The most columns that a regression may have.
 MAX_COLUMNS = 2000
+
+_BYTES_PER_FLOAT = 8
+#: An allocation of up to this many bytes is allowed without asking the system for its memory.
+_ALWAYS_ALLOWED = 2**28
+#: The bytes of memory that a machine is taken to have if it does not say.
+_ASSUMED_MEMORY = 16 * 2**30
 
 
 def check_columns(widths: Mapping[str, int]) -> None:
     """Refuse a regression with too many columns, given how many each term makes."""
     count = sum(widths.values())
-    if count > MAX_COLUMNS:
-        widest = max(widths, key=widths.__getitem__)
-        share = f" {widest} alone makes {widths[widest]:,}." if widths[widest] > 1 else ""
-        raise DesignError(
-            f"The formula makes at least {count:,} regression columns, and the limit is "
-            f"{MAX_COLUMNS:,}.{share} Use fewer covariates or levels, or add them without the "
-            "treatment interactions."
-        )
+    if count <= MAX_COLUMNS:
+        return
+    widest = max(widths, key=lambda term: widths[term])
+    culprit = ""
+    if widths[widest] > 1:
+        culprit = f" {widest} alone makes {widths[widest]:,}."
+    raise DesignError(
+        f"The formula makes at least {count:,} regression columns, and the limit is "
+        f"{MAX_COLUMNS:,}.{culprit} Use fewer covariates or levels, or add them without the "
+        "treatment interactions."
+    )
 
 
 def check_memory(
     floats: float, what: str, way_out: str, error: type[DesignError] = DesignError
 ) -> None:
-    """Refuse to allocate more than half of the machine's memory."""
-    needed = 8 * floats
-    if needed > 2**28 and needed > _memory() / 2:
+    """Refuse to allocate more than half of the machine's memory.
+
+    `what` names the `floats` in the message, and `way_out` says how to need fewer.
+    """
+    needed = _BYTES_PER_FLOAT * floats
+    if needed > _ALWAYS_ALLOWED and needed > _memory() / 2:
         raise error(
             f"{what} would take {needed / 1e9:,.1f} GB, more than half of this machine's "
             f"memory. {way_out}"
@@ -39,10 +53,10 @@ def check_memory(
 
 
 def _memory() -> int:
-    """Bytes of memory, or the container's limit if that is lower."""
+    """Return the machine's bytes of memory, or the container's limit if that is lower."""
     sizes = []
     with contextlib.suppress(AttributeError, OSError, ValueError):
         sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with contextlib.suppress(OSError, ValueError):
         sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(sizes, default=16 * 2**30)
+    return min(sizes, default=_ASSUMED_MEMORY)

@@ -1,10 +1,16 @@
-"""Centre the variables, and split covariates into their ANOVA parts."""
+"""Centre the variables and sum them, and split covariates into their ANOVA parts.
+
+The sums of the columns are called their *moments*. A covariate's three *parts* are the paper's
+X^B, X^S and X^BS: its buyers' means, its sellers' means, and what those leave on each pair. A
+column's *place* is its index among all the columns: the constant, the covariates, the outcomes.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,20 +22,20 @@ from ..pairs.sums import CONSTANT, Column, Pairs, Sums, typical
 from .regressors import Layout
 
 #: A mean square outside this range cannot be squared again in floating point.
-_SMALLEST, _LARGEST = 1e-140, 1e140
+_SMALLEST = 1e-140
+_LARGEST = 1e140
 
 
 @dataclass(frozen=True, eq=False)
 class Centred:
-    """Centred columns and their sums, in the order of `columns`.
+    """Centred columns and their sums, in the order of `columns`."""
 
-    The first of `covariates` is the constant. `unweighted` gives every pair the weight 1; with no
-    other covariate it is not needed, and is `moments`.
-    """
-
+    #: The first is the constant.
     covariates: Sequence[Column]
     outcomes: Sequence[Column]
     moments: Sums
+    #: The sums with a weight of 1 on every pair. Only covariates need them, so with none but the
+    #: constant this is just `moments`.
     unweighted: Sums
 
     @property
@@ -39,10 +45,11 @@ class Centred:
     @property
     def outcome_places(self) -> range:
         """Where the outcomes are among the columns."""
-        return range(len(self.covariates), len(self.covariates) + len(self.outcomes))
+        first = len(self.covariates)
+        return range(first, first + len(self.outcomes))
 
     def keep(self, covariates: Sequence[int]) -> Centred:
-        """The same with only some of the covariates."""
+        """Return the outcomes with only the covariates at these places."""
         places = [*covariates, *self.outcome_places]
         kept = [self.covariates[k] for k in covariates]
         return Centred(kept, self.outcomes, self.moments.take(places), self.unweighted.take(places))
@@ -50,100 +57,151 @@ class Centred:
     def is_constant(self, k: int) -> bool:
         """Whether column `k` varies by no more than the last digits of its values."""
         pooled = self.moments.pooled
-        return bool(pooled[k, k] <= pooled[0, 0] * _last_digits(self.columns[k]))
+        total_weight = pooled[0, 0]
+        return bool(pooled[k, k] <= total_weight * _rounding_variance(self.columns[k]))
 
 
-def whole(pairs: Pairs, variable: int) -> Column:
-    """A variable as a column, less a typical value."""
-    known = pairs.variables[variable]
-    if known.level == "pair":
-        return Column(known.name, variable, paired=True, origin=pairs.origin(variable))
-    origin = typical(known.values)
-    values = np.subtract(known.values, origin, dtype=float)
-    if known.level == "buyer":
-        return Column(known.name, variable, origin=origin, buyer=values)
-    return Column(known.name, variable, origin=origin, seller=values)
+class AnovaParts(NamedTuple):
+    """What the analysis of variance of one column finds."""
+
+    buyer_means: Array
+    seller_means: Array
+    #: The mean squares of the buyer, seller and pair parts; exactly 0 if only round-off.
+    mean_squares: Array
+
+
+def column_of(pairs: Pairs, variable: int) -> Column:
+    """Return a whole variable as a column, less a typical value but not yet centred."""
+    stored = pairs.variables[variable]
+    if stored.level == "pair":
+        return Column(stored.name, variable, paired=True, origin=pairs.origin(variable))
+    origin = typical(stored.values)
+    values = np.subtract(stored.values, origin, dtype=float)
+    if stored.level == "buyer":
+        return Column(stored.name, variable, origin=origin, buyer=values)
+    return Column(stored.name, variable, origin=origin, seller=values)
 
 
 def centre(pairs: Pairs, covariates: Sequence[Column], outcomes: Sequence[Column]) -> Centred:
-    """Add the constant, and centre the covariates at their plain means over all pairs."""
-    columns, width = [CONSTANT, *covariates, *outcomes], 1 + len(covariates)
+    """Add the constant, sum the columns over the pairs, and centre them.
+
+    Covariates are centred at their unweighted means, and outcomes at their weighted means.
+    """
+    columns = [CONSTANT, *covariates, *outcomes]
+    width = 1 + len(covariates)
+    # An overflow needs no warning from NumPy, since `_check_magnitudes` refuses it by name.
     with np.errstate(over="ignore", invalid="ignore"):
-        moments = unweighted = pairs.sums(columns)
+        moments = pairs.sums(columns)
+        unweighted = moments
         if covariates and pairs.design.weighted:
             unweighted = pairs.sums(columns, weighted=False)
     pooled = moments.pooled
-    for column, square in zip(columns, pooled.diagonal() / max(pooled[0, 0], 1), strict=True):
-        if not square < _LARGEST or 0 < square < _SMALLEST:
-            raise DesignError(
-                f"The values of {column.name} are too large or too small to square twice in "
-                "floating point. Rescale it."
-            )
-    means = pooled[0] / max(pooled[0, 0], 1)
-    means[:width] = unweighted.pooled[0, :width] / max(unweighted.pooled[0, 0], 1)
-    means[0] = 0.0
-    centred = [replace(c, shift=c.shift + m) for c, m in zip(columns, means.tolist(), strict=True)]
+    total_weight = max(pooled[0, 0], 1)
+    _check_magnitudes(columns, pooled.diagonal() / total_weight)
+
+    # A column's product with the constant is its total.
+    means = pooled[0] / total_weight
+    unweighted_totals = unweighted.pooled[0]
+    means[:width] = unweighted_totals[:width] / max(unweighted_totals[0], 1)
+    means[0] = 0.0  # The constant stays 1.
+
+    centred = []
+    for column, mean in zip(columns, means.tolist(), strict=True):
+        centred.append(replace(column, shift=column.shift + mean))
     shifted = moments.shifted(means)
-    unweighted = shifted if unweighted is moments else unweighted.shifted(means)
-    return Centred(centred[:width], centred[width:], shifted, unweighted)
+    shifted_unweighted = shifted if unweighted is moments else unweighted.shifted(means)
+    return Centred(centred[:width], centred[width:], shifted, shifted_unweighted)
 
 
-def anova(design: Design, centred: Centred, k: int) -> tuple[Array, Array, Array]:
-    """Split column `k` into buyer, seller and pair parts, with no weights.
-
-    Returns the row means, the column means, and the three parts' mean squares. A mean square
-    that is only round-off is returned as 0. A block's own mean is in only one side's part.
-    """
+def anova(design: Design, centred: Centred, k: int) -> AnovaParts:
+    """Split column `k` into buyer, seller and pair parts, with no weights."""
     sums = centred.unweighted
-    pairs, total = sums.mass.sum(), sums.products[:, :, k, k].sum() / sums.mass.sum()
-    counts = [by_unit[0].sum(axis=0) for by_unit in sums.by_unit]
-    means = [ratio(s[k].sum(axis=0), n) for s, n in zip(sums.by_unit, counts, strict=True)]
-    negligible = ROUND_OFF * total + _last_digits(centred.columns[k])
+    pairs = sums.mass.sum()
+    mean_square = sums.products[:, :, k, k].sum() / pairs
+    negligible = ROUND_OFF * mean_square + _rounding_variance(centred.columns[k])
+
+    buyer_pairs = sums.by_buyer[0].sum(axis=0)
+    seller_pairs = sums.by_seller[0].sum(axis=0)
+    buyer_means = ratio(sums.by_buyer[k].sum(axis=0), buyer_pairs)
+    seller_means = ratio(sums.by_seller[k].sum(axis=0), seller_pairs)
+
     if design.buyers.blocks is not None:
+        # A block's mean is in both sides' means, and must stay in only one. The buyers keep it if
+        # they also differ within blocks. Otherwise the sellers do, and the buyers have no part.
         block_of = design.buyers.block_of
-        blocks = np.bincount(block_of, means[0] * counts[0]) / np.bincount(block_of, counts[0])
-        within = means[0] - blocks[block_of]
-        loser = int(counts[0] @ within**2 / pairs > negligible)
-        means[loser] = means[loser] - blocks[design.sides[loser].block_of]
-    squares = [n @ mean**2 / pairs for n, mean in zip(counts, means, strict=True)]
+        block_totals = np.bincount(block_of, buyer_means * buyer_pairs)
+        block_means = block_totals / np.bincount(block_of, buyer_pairs)
+        within_blocks = buyer_means - block_means[block_of]
+        if buyer_pairs @ within_blocks**2 / pairs > negligible:
+            seller_means = seller_means - block_means[design.sellers.block_of]
+        else:
+            buyer_means = within_blocks
+
+    buyer_square = buyer_pairs @ buyer_means**2 / pairs
+    seller_square = seller_pairs @ seller_means**2 / pairs
     # With excluded pairs the parts are not orthogonal, and the difference is only a guide.
-    squares.append(abs(total - sum(squares)))
-    return means[0], means[1], np.where(np.array(squares) > negligible, squares, 0.0)
+    pair_square = abs(mean_square - (buyer_square + seller_square))
+    squares = np.array([buyer_square, seller_square, pair_square])
+    return AnovaParts(buyer_means, seller_means, np.where(squares > negligible, squares, 0.0))
 
 
 def decompose(
     pairs: Pairs, centred: Centred, layout: Layout, chosen: Collection[int]
 ) -> tuple[Centred, Layout]:
-    """Replace each chosen covariate by the parts of it that are not zero by construction."""
+    """Replace each covariate at the `chosen` places by those of its parts that are not zero.
+
+    Each part gets a copy of every regressor that the covariate had.
+    """
     columns: list[Column] = []
-    regressors = [regressor for regressor in layout.regressors if regressor.covariate == 0]
+    regressors = layout.regressors_of(0)
     for k, column in enumerate(centred.covariates[1:], start=1):
-        parts = _parts(pairs.design, centred, k) if k in chosen else [("", column)]
-        for label, part in parts:
+        parts = _parts(pairs.design, centred, k) if k in chosen else {"": column}
+        for label, part in parts.items():
             columns.append(replace(part, name=part.name + label))
-            own = (regressor for regressor in layout.regressors if regressor.covariate == k)
-            regressors += [regressor.moved(len(columns), label) for regressor in own]
+            place = len(columns)  # The constant comes before `columns`.
+            for regressor in layout.regressors_of(k):
+                regressors.append(regressor.moved(place, label))
     check_columns(Counter(regressor.term for regressor in regressors))
+
     if any(column.split for column in columns):
-        return centre(pairs, columns, centred.outcomes), Layout(regressors)
-    return replace(centred, covariates=[CONSTANT, *columns]), Layout(regressors)
+        centred = centre(pairs, columns, centred.outcomes)
+    else:  # Only names have changed, so the sums still hold.
+        centred = replace(centred, covariates=[CONSTANT, *columns])
+    return centred, Layout(regressors)
 
 
-def _last_digits(column: Column) -> float:
-    return float((2 * np.finfo(float).eps * column.origin) ** 2)
-
-
-def _parts(design: Design, centred: Centred, k: int) -> Iterator[tuple[str, Column]]:
-    """The paper's X^B, X^S and X^BS."""
+def _parts(design: Design, centred: Centred, k: int) -> dict[str, Column]:
+    """Return the parts of covariate `k` that are not zero, keyed by a label for their names."""
     column = centred.covariates[k]
-    rows, cols, squares = anova(design, centred, k)
-    parts = {
-        "[buyer]": Column(column.name, column.variable, buyer=rows, split=True),
-        "[seller]": Column(column.name, column.variable, seller=cols, split=True),
-        "[pair]": replace(column, buyer=-rows, seller=-cols, split=True),
-    }
-    labels = [label for label, square in zip(parts, squares, strict=True) if square]
-    if len(labels) < 2 or not column.paired:
-        yield "".join(labels[:1]), column
-    else:
-        yield from ((label, parts[label]) for label in labels)
+    buyer_means, seller_means, mean_squares = anova(design, centred, k)
+    has_buyer_part, has_seller_part, has_pair_part = mean_squares > 0
+    parts = {}
+    if has_buyer_part:
+        parts["[buyer]"] = Column(column.name, column.variable, buyer=buyer_means, split=True)
+    if has_seller_part:
+        parts["[seller]"] = Column(column.name, column.variable, seller=seller_means, split=True)
+    if has_pair_part:
+        parts["[pair]"] = replace(column, buyer=-buyer_means, seller=-seller_means, split=True)
+    if column.paired and len(parts) > 1:
+        return parts
+    # There is nothing to split. The column stays whole, under the label of its first part if any.
+    label = next(iter(parts), "")
+    return {label: column}
+
+
+def _check_magnitudes(columns: Sequence[Column], mean_squares: Array) -> None:
+    """Refuse a column whose fourth powers, which variances need, would overflow or vanish."""
+    for column, square in zip(columns, mean_squares, strict=True):
+        too_large = not square < _LARGEST  # This holds for NaN too.
+        too_small = 0 < square < _SMALLEST
+        if too_large or too_small:
+            raise DesignError(
+                f"The values of {column.name} are too large or too small to square twice in "
+                "floating point. Rescale it."
+            )
+
+
+def _rounding_variance(column: Column) -> float:
+    """Return the mean square that a constant column could have from its last digits alone."""
+    last_digits = 2 * np.finfo(float).eps * column.origin
+    return float(last_digits**2)

@@ -1,4 +1,9 @@
-"""Fit one regression to the pairs. Every fit, subgroup, metric and simulated draw comes here."""
+"""Fit one regression to the pairs. Every fit, subgroup, metric and simulated draw comes here.
+
+The first pass over the pairs gives the sums of the columns, the *moments*. The coefficients and
+the residuals' sums follow from those alone. A *second pass*, which sums the scores, is made only
+if an estimator asks for it, or if the regression is so nearly exact that the moments lose digits.
+"""
 
 from __future__ import annotations
 
@@ -13,18 +18,21 @@ from ..design.cells import Design
 from ..errors import DesignError, UnavailableError, counted
 from ..linalg import Array
 from ..pairs.sums import Pairs, Sums
-from .centring import Centred, centre, decompose, whole
+from .centring import Centred, centre, column_of, decompose
 from .regressors import Layout, Regressor
 from .screening import screen
 from .solution import LeastSquares, RatioOfMeans
-from .solved import Regression
+from .solved import NO_WEIGHT, Regression
 
+#: A cell with fewer non-zero outcomes than this gets a warning.
 FEW_NONZERO = 10
 
 #: Residuals whose squares are a smaller share of what cancelled in them are summed afresh.
 _CANCELLED = 1e-4
-#: Below these shares, residuals are round-off: if summed afresh, and if derived from the moments.
-_EXACT, _EXACT_DERIVED = 1e-22, 1e-14
+#: Residuals are only round-off if their squares are less than this share of the outcome's. The
+#: share depends on whether they were summed afresh or derived from the moments.
+_ROUND_OFF_IF_SUMMED = 1e-22
+_ROUND_OFF_IF_DERIVED = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,91 +45,142 @@ class Specification:
     covariates: Sequence[int] = ()
     #: With this, the estimand in each cell is the outcome's mean over this variable's.
     denominator: int | None = None
-    #: Past outcomes. Each adds its three ANOVA parts, with one slope for all cells.
+    #: Outcomes of the period before the experiment. Each adds its three ANOVA parts, with one slope
+    #: for all cells.
     history: Sequence[int] = ()
+    #: Whether the covariates are split into their ANOVA parts too.
     decompose: bool = False
 
 
 def fit_regression(pairs: Pairs, specification: Specification) -> Regression:
-    """Solve the normal equations. The second pass over the pairs waits until it is needed."""
-    centred, layout, warnings = _prepared(pairs, specification)
-    design, moments = pairs.design, centred.moments
-    fits = []
-    for place in centred.outcome_places:
-        if centred.is_constant(place):
-            moments.products[:, :, place, :] = moments.products[:, :, :, place] = 0.0
-        fits.append(LeastSquares(design, layout, centred.columns, moments, place))
-    fit = fits[0]
-    if specification.denominator is not None:
-        empty = pairs.nonzero(specification.denominator) == 0
-        fit = RatioOfMeans(design, layout, centred.columns, moments, fit.outcome, fits[1], empty)
-    warnings += _sparse_cells(design, pairs.nonzero(specification.outcome))
+    """Sum the columns, solve the normal equations, and find the sums of the residuals."""
+    design = pairs.design
+    centred, layout = _columns(pairs, specification)
+    centred, layout, warnings = screen(centred, layout)
+    solution = _solve(pairs, specification, centred, layout)
+    warnings += _sparse_cell_warnings(design, pairs.nonzero(specification.outcome))
 
-    second_pass = partial(pairs.scores, centred.columns, fit.residual_weights, fit.width)
-    residuals, scores, round_off = fit.residual_sums(), None, _EXACT_DERIVED
-    if design.plain and (residuals.mass < _CANCELLED * fit.gross_squares).any():
+    second_pass = partial(pairs.scores, centred.columns, solution.residual_weights, solution.width)
+    scores = None
+    residuals = solution.residual_sums()
+    round_off = _ROUND_OFF_IF_DERIVED
+    if design.plain and (residuals.mass < _CANCELLED * solution.gross_squares).any():
+        # The moments have lost digits. In a plain design, the constant's score is the residual.
         with contextlib.suppress(UnavailableError):
             scores = second_pass()
-            residuals, round_off = scores.take([0]), _EXACT
-    if fit.total_squares == 0 or residuals.mass.sum() <= round_off * fit.total_squares:
-        residuals = moments.combined(design, np.zeros_like(fit.residual_weights))
-        scores = Sums.zeros(design, fit.width)
-        cause = "is constant" if fit.total_squares == 0 else "is fitted exactly by the regression"
-        warnings.append(
-            f"The outcome {fit.name} {cause}, so every standard error is zero. Check that it is "
-            "the right column."
-        )
-    return Regression(fit, pairs.counts, residuals, scores or second_pass, tuple(warnings))
+            residuals = scores.take([0])
+            round_off = _ROUND_OFF_IF_SUMMED
+
+    total_squares = solution.total_squares
+    if total_squares == 0 or residuals.mass.sum() <= round_off * total_squares:
+        # Only round-off is left, so make the residuals and the scores exactly zero.
+        residuals = solution.moments.combined(design, np.zeros_like(solution.residual_weights))
+        scores = Sums.zeros(design, solution.width)
+        warnings.append(_no_residual_warning(solution))
+
+    scores_or_pass = second_pass if scores is None else scores
+    return Regression(solution, pairs.counts, residuals, scores_or_pass, tuple(warnings))
 
 
-def _prepared(pairs: Pairs, specification: Specification) -> tuple[Centred, Layout, list[str]]:
-    """Centre, decompose and screen the columns."""
-    layout, design = specification.layout, pairs.design
-    covariates = [whole(pairs, k) for k in (*specification.covariates, *specification.history)]
-    outcomes = [specification.outcome, specification.denominator]
-    centred = centre(pairs, covariates, [whole(pairs, k) for k in outcomes if k is not None])
-    if (pairs.counts != design.cell_sizes).any():
+def _columns(pairs: Pairs, specification: Specification) -> tuple[Centred, Layout]:
+    """Centre and sum the columns, add the history to the layout, and split covariates in parts."""
+    design = pairs.design
+    covariates = [column_of(pairs, variable) for variable in specification.covariates]
+    history = [column_of(pairs, variable) for variable in specification.history]
+    outcomes = [column_of(pairs, specification.outcome)]
+    if specification.denominator is not None:
+        outcomes.append(column_of(pairs, specification.denominator))
+    centred = centre(pairs, covariates + history, outcomes)
+
+    some_excluded = (pairs.counts != design.cell_sizes).any()
+    if some_excluded:
         _check_cells(design, centred.moments)
         if specification.decompose:
             raise DesignError(
                 "decompose=True needs every buyer-seller pair, and some are excluded. Fit without "
                 "it, or add buyer-level and seller-level covariates yourself."
             )
-    past = range(1 + len(specification.covariates), 1 + len(covariates))
-    if past:
-        common, names = np.ones(len(design.cells)), {k: covariates[k - 1].name for k in past}
-        added = [Regressor(name, name, k, common, len(name)) for k, name in names.items()]
-        layout = replace(layout, regressors=[*layout.regressors, *added])
-    if past or specification.decompose:
-        chosen = range(1, past.stop) if specification.decompose else past
-        centred, layout = decompose(pairs, centred, layout, chosen)
-    return screen(centred, layout)
+
+    layout = specification.layout
+    all_places = range(1, len(centred.covariates))
+    history_places = all_places[len(covariates) :]
+    if history:
+        layout = _with_common_slopes(design, layout, centred, history_places)
+    if specification.decompose:
+        return decompose(pairs, centred, layout, all_places)
+    if history:
+        return decompose(pairs, centred, layout, history_places)
+    return centred, layout
+
+
+def _with_common_slopes(design: Design, layout: Layout, centred: Centred, places: range) -> Layout:
+    """Return the layout with one more slope, shared by all cells, for each column at `places`."""
+    in_every_cell = np.ones(len(design.cells))
+    regressors = list(layout.regressors)
+    for place in places:
+        name = centred.covariates[place].name
+        regressors.append(
+            Regressor(name, term=name, covariate=place, coding=in_every_cell, cut=len(name))
+        )
+    return replace(layout, regressors=regressors)
+
+
+def _solve(
+    pairs: Pairs, specification: Specification, centred: Centred, layout: Layout
+) -> LeastSquares:
+    """Return the solution for the outcome, or for its ratio to the denominator."""
+    design = pairs.design
+    columns = centred.columns
+    moments = centred.moments
+    for place in centred.outcome_places:
+        if centred.is_constant(place):  # What is left of it is round-off, and must not be fitted.
+            moments.products[:, :, place, :] = 0.0
+            moments.products[:, :, :, place] = 0.0
+
+    outcome = centred.outcome_places[0]
+    if specification.denominator is None:
+        return LeastSquares(design, layout, columns, moments, outcome)
+    denominator = LeastSquares(design, layout, columns, moments, centred.outcome_places[1])
+    empty = pairs.nonzero(specification.denominator) == 0
+    return RatioOfMeans(design, layout, columns, moments, outcome, denominator, empty)
 
 
 def _check_cells(design: Design, moments: Sums) -> None:
-    """With excluded pairs, each cell must still have two buyers and two sellers."""
+    """Refuse a cell that excluded pairs have left with fewer than two buyers or two sellers."""
     for cell, (p, q) in enumerate(np.ndindex(design.shape)):
-        buyers = np.count_nonzero(moments.by_buyer[0, q, design.buyers.arms[p]] > 1e-9)
-        sellers = np.count_nonzero(moments.by_seller[0, p, design.sellers.arms[q]] > 1e-9)
+        buyer_weights = moments.by_buyer[0, q, design.buyers.arms[p]]
+        seller_weights = moments.by_seller[0, p, design.sellers.arms[q]]
+        buyers = int(np.count_nonzero(buyer_weights > NO_WEIGHT))
+        sellers = int(np.count_nonzero(seller_weights > NO_WEIGHT))
         if min(buyers, sellers) < 2:
             raise DesignError(
-                f"The cell {design.cell_name(cell)} has pairs from {counted(int(buyers), 'buyer')} "
-                f"and {counted(int(sellers), 'seller')}; an empty cell has no mean, and a variance "
+                f"The cell {design.cell_name(cell)} has pairs from {counted(buyers, 'buyer')} "
+                f"and {counted(sellers, 'seller')}; an empty cell has no mean, and a variance "
                 "needs two units on each side. Include more pairs, or merge the arm with another."
             )
 
 
-def _sparse_cells(design: Design, nonzero: Array) -> list[str]:
+def _sparse_cell_warnings(design: Design, nonzero: Array) -> list[str]:
+    """Return a warning about the cell with the fewest non-zero outcomes, if it has too few."""
     cell = int(nonzero.argmin())
-    if nonzero.flat[cell] >= FEW_NONZERO:
+    fewest = int(nonzero.flat[cell])
+    if fewest >= FEW_NONZERO:
         return []
     advice = "cov_type='guarded' holds up best, and randomization_test() is exact."
     if design.has_lone_clusters:
         if (nonzero == design.cell_sizes).all():  # A strip-plot trial is small, but not sparse.
             return []
         advice = "randomization_test() is exact."
-    found = counted(int(nonzero.flat[cell]), "non-zero outcome")
     return [
-        f"The cell {design.cell_name(cell)} has {found}, fewer than {FEW_NONZERO}, so intervals "
-        f"may cover too rarely. {advice}"
+        f"The cell {design.cell_name(cell)} has {counted(fewest, 'non-zero outcome')}, fewer than "
+        f"{FEW_NONZERO}, so intervals may cover too rarely. {advice}"
     ]
+
+
+def _no_residual_warning(solution: LeastSquares) -> str:
+    """Return the warning for an outcome whose residuals are all zero."""
+    cause = "is constant" if solution.total_squares == 0 else "is fitted exactly by the regression"
+    return (
+        f"The outcome {solution.name} {cause}, so every standard error is zero. Check that it is "
+        "the right column."
+    )

@@ -1,4 +1,7 @@
-"""Leave out the covariates that cannot be fitted."""
+"""Drop the covariates that add nothing, and refuse any that would absorb the effects.
+
+A covariate is known by its *place* among the covariate columns, where the constant is at 0.
+"""
 
 from __future__ import annotations
 
@@ -11,46 +14,65 @@ from .regressors import Layout
 
 
 def screen(centred: Centred, layout: Layout) -> tuple[Centred, Layout, list[str]]:
-    """Drop constant and collinear covariates with a warning; refuse any that absorbs an effect."""
+    """Drop constant and collinear covariates, and refuse any that the assignments determine.
+
+    Returns the columns and the layout that are left, and warnings about what was dropped.
+    """
     places = np.arange(1, len(centred.covariates))
-    if not len(places):
+    if len(places) == 0:
         return centred, layout, []
     constant = [k for k in places.tolist() if centred.is_constant(k)]
-    # Of two collinear covariates, keep the one whose slope may vary more.
     varying = np.setdiff1d(places, constant)
-    varying = varying[np.argsort(-layout.widths[varying], kind="stable")]
-    free = independent(centred.moments.pooled[varying[:, None], varying])
-    kept = np.sort(varying[free])
+    # Of two collinear covariates the earlier is kept, so put those with more slopes first.
+    most_slopes_first = np.argsort(-layout.widths[varying], kind="stable")
+    varying = varying[most_slopes_first]
+    is_independent = independent(centred.moments.pooled[varying[:, None], varying])
+    collinear = varying[~is_independent].tolist()
+    kept = np.sort(varying[is_independent])
     _check_not_absorbing(centred, kept)
 
-    reasons = {
-        "covariates that are constant": constant,
-        "covariates that are collinear with the others": varying[~free].tolist(),
-    }
-    warnings = [
-        f"Dropped the {reason}: {examples([centred.covariates[k].name for k in dropped], 10)}. "
-        "Remove them from the formula to silence this warning."
-        for reason, dropped in reasons.items()
-        if dropped
-    ]
+    warnings = []
+    if constant:
+        warnings.append(_dropped_warning(centred, constant, "constant"))
+    if collinear:
+        warnings.append(_dropped_warning(centred, collinear, "collinear with the others"))
     if not warnings:
         return centred, layout, []
-    keep = [0, *kept.tolist()]
-    staying = (regressor for regressor in layout.regressors if regressor.covariate in keep)
-    regressors = [regressor.moved(keep.index(regressor.covariate)) for regressor in staying]
-    return centred.keep(keep), Layout(regressors), warnings
+
+    with_constant = [0, *kept.tolist()]
+    regressors = []
+    for regressor in layout.regressors:
+        if regressor.covariate in with_constant:
+            new_place = with_constant.index(regressor.covariate)
+            regressors.append(regressor.moved(new_place))
+    return centred.keep(with_constant), Layout(regressors), warnings
+
+
+def _dropped_warning(centred: Centred, places: list[int], fault: str) -> str:
+    """Return the warning that names the covariates that were dropped for one fault."""
+    names = [centred.covariates[k].name for k in places]
+    return (
+        f"Dropped the covariates that are {fault}: {examples(names, 10)}. "
+        "Remove them from the formula to silence this warning."
+    )
 
 
 def _check_not_absorbing(centred: Centred, kept: Array) -> None:
-    """Each covariate must vary within cells, beyond what the others do."""
+    """Refuse a covariate that does not vary within cells, beyond what the other covariates do.
+
+    The cross-products within cells are the total ones less those of the cells' means.
+    """
     moments = centred.moments
+    cells = moments.mass.size
     total = moments.pooled[kept[:, None], kept]
-    cell_sums = moments.products[:, :, 0, kept].reshape(moments.mass.size, len(kept))
-    between = cell_sums.T @ (cell_sums / moments.mass.reshape(-1, 1))
-    free = independent(total - between, total.diagonal())
-    if not free.all():
+    cell_sums = moments.products[:, :, 0, kept].reshape(cells, len(kept))
+    cell_means = cell_sums / moments.mass.reshape(cells, 1)
+    within_cells = total - cell_sums.T @ cell_means
+    is_independent = independent(within_cells, total.diagonal())
+    if not is_independent.all():
+        culprit = centred.covariates[kept[np.argmin(is_independent)]]
         raise DesignError(
-            f"The covariate {centred.covariates[kept[np.argmin(free)]].name} is determined by the "
-            "assignments, alone or with other covariates, so it absorbs the effects. Remove it: "
-            "covariates must be fixed before assignment."
+            f"The covariate {culprit.name} is determined by the assignments, alone or with other "
+            "covariates, so it absorbs the effects. Remove it: covariates must be fixed before "
+            "assignment."
         )

@@ -1,4 +1,10 @@
-"""From sums to coefficients, and to the weights that make a residual of the columns."""
+"""From sums to coefficients, and to the weights that make a residual of the columns.
+
+With regressors X and the outcome y, the coefficients are G X'y, where G = (X'X)^-1 is the *bread*.
+Within a cell each regressor is a multiple of one covariate column, so X'X and X'y follow from the
+cells' cross-products. Coefficients are in the layout's basis (see `regressors`), and so are the
+`rows` of contrasts, which are indexed (contrast, coefficient).
+"""
 
 from __future__ import annotations
 
@@ -9,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from ..design.cells import Design
+from ..design.sides import Side
 from ..errors import DesignError
 from ..linalg import ROUND_OFF, Array, independent, inverse, snap
 from ..pairs.sums import Column, Sums
@@ -17,20 +24,20 @@ from .regressors import Layout
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares:
-    """The solution of the normal equations, in the layout's basis.
-
-    `moments` holds the sums of `columns`, which start with the layout's covariate columns.
-    `outcome` is the place of the one that is fitted.
-    """
+    """The solution of the normal equations for one outcome."""
 
     design: Design
     layout: Layout
+    #: The layout's covariate columns, the constant first, and then the outcomes.
     columns: Sequence[Column]
+    #: The sums of `columns`.
     moments: Sums
+    #: The place among `columns` of the outcome that is fitted.
     outcome: int
 
     @property
     def name(self) -> str:
+        """The outcome's name."""
         return self.columns[self.outcome].name
 
     @property
@@ -40,7 +47,7 @@ class LeastSquares:
 
     @property
     def mean(self) -> float:
-        """What was taken off the outcome."""
+        """What was taken off the outcome to centre it."""
         return self.columns[self.outcome].centre
 
     @cached_property
@@ -49,87 +56,122 @@ class LeastSquares:
         return self.layout.basis.reshape(*self.design.shape, -1)
 
     def assemble(self, products: Array, coding: Array | None = None) -> Array:
-        """Add up each cell's cross-products of the covariate columns into the regressors'."""
-        coding = self.layout.basis if coding is None else coding
-        total = np.zeros((coding.shape[1],) * 2)
-        for row, cell in zip(coding, products.reshape(-1, *products.shape[2:]), strict=True):
-            at = np.flatnonzero(row)
-            columns, weights = self.layout.covariate[at], row[at]
-            total[at[:, None], at] += cell[columns[:, None], columns] * weights * weights[:, None]
+        """Turn the cells' cross-products of columns into the regressors': (regressor, regressor).
+
+        If regressor a is ``coding[cell, a]`` times the column c(a), then entry (a, b) is the sum
+        over cells of ``coding[cell, a] * coding[cell, b] * products[cell, c(a), c(b)]``.
+        `products` is shaped like `Sums.products`, and `coding` is by default the layout's basis.
+        """
+        if coding is None:
+            coding = self.layout.basis
+        regressors = coding.shape[1]
+        total = np.zeros((regressors, regressors))
+        by_cell = products.reshape(-1, *products.shape[2:])
+        for cell_coding, cell_products in zip(coding, by_cell, strict=True):
+            active = np.flatnonzero(cell_coding)  # With many arms, few regressors are in a cell.
+            columns = self.layout.covariate[active]
+            weights = cell_coding[active]
+            total[active[:, None], active] += (
+                cell_products[columns[:, None], columns] * weights * weights[:, None]
+            )
         return total
 
     @cached_property
     def bread(self) -> Array:
-        """The inverse of the regressors' cross-products, G."""
+        """The inverse of the regressors' cross-products, G. Refuses collinear regressors."""
         gram = self.assemble(self.moments.products)
+        # With the constant's regressors first, the one that takes the blame is always a slope.
         order = np.argsort(self.layout.covariate, kind="stable")
-        free = independent(gram[order[:, None], order])
-        if not free.all():
-            raise DesignError(self._no_slope(order[np.argmin(free)]))
+        is_independent = independent(gram[order[:, None], order])
+        if not is_independent.all():
+            first_redundant = order[np.argmin(is_independent)]
+            raise self._no_slope(first_redundant)
         return inverse(gram)
 
     @cached_property
     def coefficients(self) -> Array:
-        """The coefficients for the centred outcome."""
+        """The coefficients for the centred outcome, G X'y."""
+        # The outcome times each coefficient's column: (buyer arm, seller arm, coefficient).
         with_outcome = self.moments.products[:, :, self.outcome, self.layout.covariate]
         return self.bread @ (self.basis_by_cell * with_outcome).sum(axis=(0, 1))
 
     @cached_property
     def residual_weights(self) -> Array:
-        """Each cell's weights on the columns that give the residual."""
-        membership = self.layout.covariate[:, None] == np.arange(len(self.columns))
-        weights = -(self.basis_by_cell * self.coefficients) @ membership
+        """The weights on the columns that give the residual: (buyer arm, seller arm, column).
+
+        They are 1 on the outcome, and minus the cell's intercept or slope on a covariate column.
+        """
+        # Whether a coefficient multiplies a column: (coefficient, column).
+        uses_column = self.layout.covariate[:, None] == np.arange(len(self.columns))
+        weights = -(self.basis_by_cell * self.coefficients) @ uses_column
         weights[:, :, self.outcome] = 1.0
         return weights
 
     def residual_sums(self) -> Sums:
-        """The residual's sums, which are linear in the moments."""
+        """Return the residual's sums. They follow from the moments, with no pass over the pairs."""
         sums = self.moments.combined(self.design, self.residual_weights)
-        return replace(sums, products=np.maximum(sums.products, 0.0))
+        squares = np.maximum(sums.products, 0.0)  # Round-off may have made them negative.
+        return replace(sums, products=squares)
 
     @cached_property
     def gross_squares(self) -> Array:
-        """What each cell's squared residuals would add up to, if nothing cancelled."""
-        lengths = np.sqrt(np.abs(self.moments.products.diagonal(axis1=2, axis2=3)))
+        """What each cell's squared residuals would add up to, if nothing cancelled.
+
+        That is (sum_k |weight_k| length_k)^2 over the columns k, and is the scale of round-off.
+        """
+        squares = self.moments.products.diagonal(axis1=2, axis2=3)
+        lengths = np.sqrt(np.abs(squares))
         return (np.abs(self.residual_weights) * lengths).sum(axis=-1) ** 2
 
     @property
     def total_squares(self) -> float:
+        """The centred outcome's sum of squares."""
         return float(self.moments.products[:, :, self.outcome, self.outcome].sum())
 
     @property
     def undefined(self) -> Array:
-        """Flags on the cells that have no estimate."""
+        """A flag on each cell that has no estimate. Only a ratio can have such cells."""
         return np.zeros(self.design.shape, dtype=bool)
 
     def cell_weights(self, rows: Array) -> Array:
-        """The weights b that rows put on the cell means of (outcome - slopes x covariates)."""
-        weights = rows[:, ~self.layout.is_slope]
+        """Return the weights b that contrasts put on the cells' means of (y - slopes x covariates).
+
+        The result is indexed (contrast, buyer arm, seller arm). In a saturated regression the
+        constant's coefficients are those means. Otherwise they are (B'MB)^-1 B'M times the means,
+        where B is the constant's basis and M is the diagonal matrix of the cells' total weights.
+        """
+        of_constant = ~self.layout.is_slope
+        weights = rows[:, of_constant]
         if not self.layout.saturated:
-            basis = self.layout.basis[:, ~self.layout.is_slope]
-            weighted = basis.T * self.moments.mass.ravel()
-            weights = weights @ np.linalg.solve(weighted @ basis, weighted)
+            basis = self.layout.basis[:, of_constant]
+            weighted_basis = basis.T * self.moments.mass.ravel()
+            weights = weights @ np.linalg.solve(weighted_basis @ basis, weighted_basis)
         return snap(weights).reshape(-1, *self.design.shape)
 
     def estimate(self, rows: Array) -> Array:
-        """The value of each row's contrast, with the outcome's mean put back."""
+        """Return the value of each contrast, with the outcome's mean put back."""
         weights = self.cell_weights(rows)
-        level = weights.sum(axis=(1, 2))
-        level[np.abs(level) <= ROUND_OFF * np.abs(weights).sum(axis=(1, 2))] = 0.0
-        return rows @ self.coefficients + level * self.mean
+        # An effect's weights add up to 0. Make that exact, so that a large mean cannot leak in.
+        weight_on_mean = weights.sum(axis=(1, 2))
+        round_off = ROUND_OFF * np.abs(weights).sum(axis=(1, 2))
+        weight_on_mean[np.abs(weight_on_mean) <= round_off] = 0.0
+        return rows @ self.coefficients + weight_on_mean * self.mean
 
     @property
     def cell_means(self) -> Array:
+        """Each cell's fitted mean, at the covariates' means: (buyer arm, seller arm)."""
         rows = self.layout.cell_rows(np.eye(len(self.design.cells)))
         return self.estimate(rows).reshape(self.design.shape)
 
-    def _no_slope(self, k: int) -> str:
-        cells = np.flatnonzero(self.layout.basis[:, k])
+    def _no_slope(self, coefficient: int) -> DesignError:
+        """Return the error for a slope that the data do not determine."""
+        column = self.columns[self.layout.covariate[coefficient]]
+        cells = np.flatnonzero(self.layout.basis[:, coefficient])
         where = f"the cell {self.design.cell_name(cells[0])}" if len(cells) == 1 else "some cells"
-        return (
-            f"The covariate {self.columns[self.layout.covariate[k]].name} is constant, or "
-            f"collinear with the others, within {where}, so it has no slope there. Give it one "
-            "slope for all cells, as in 'y ~ C(wb)*C(ws) + x', or remove it."
+        return DesignError(
+            f"The covariate {column.name} is constant, or collinear with the others, within "
+            f"{where}, so it has no slope there. Give it one slope for all cells, as in "
+            "'y ~ C(wb)*C(ws) + x', or remove it."
         )
 
 
@@ -137,12 +179,13 @@ class LeastSquares:
 class RatioOfMeans(LeastSquares):
     """Each cell's mean of the outcome over that of a denominator. This package's extension.
 
-    Both are fitted on the same saturated regressors. The ratios stand for the cell means, and the
-    linearized residual (u_y - ratio x u_d) / mean_d for the residual. `empty` flags the cells
-    whose denominator is 0 on every pair.
+    Both are fitted on the same saturated regressors, with the residuals u_y and u_d. The ratios
+    stand for the cell means, and (u_y - ratio x u_d) / mean_d, the linearized residual, stands for
+    the residual.
     """
 
     denominator: LeastSquares
+    #: A flag on each cell whose denominator is 0 on every pair.
     empty: Array
 
     @property
@@ -151,49 +194,65 @@ class RatioOfMeans(LeastSquares):
 
     @property
     def mean(self) -> float:
+        """Zero, since the ratios are not centred."""
         return 0.0
 
     @cached_property
     def undefined(self) -> Array:
+        """A flag on each cell whose denominator has a mean of 0, up to round-off."""
         means = np.abs(self.denominator.cell_means)
         return self.empty | (means <= ROUND_OFF * means.max())
 
     @cached_property
     def coefficients(self) -> Array:
+        """The cells' ratios as the constant's coefficients, and 0 for every slope."""
         coefficients = np.zeros(len(self.layout.regressors))
         coefficients[~self.layout.is_slope] = self._ratios.ravel()
         return coefficients
 
     @cached_property
     def residual_weights(self) -> Array:
-        below = self._ratios[:, :, None] * self.denominator.residual_weights
-        return (self._numerator.residual_weights - below) * self._reciprocals[:, :, None]
+        """The weights that give the linearized residual: (buyer arm, seller arm, column)."""
+        of_denominator = self._ratios[:, :, None] * self.denominator.residual_weights
+        difference = self._numerator.residual_weights - of_denominator
+        return difference * self._reciprocals[:, :, None]
 
     @property
     def total_squares(self) -> float:
+        """A scale against which residuals are judged, since a ratio has no sum of squares."""
         return float(self.gross_squares.sum())
 
     @cached_property
     def shares(self) -> list[Array]:
-        """Each cluster's share of its cell's denominator: (other side's arm, cluster)."""
-        shares = []
-        for side, sums in zip(self.design.sides, self.moments.by_unit, strict=True):
-            centred = sums[self.denominator.outcome]
-            totals = side.by_cluster(np.abs(centred + self.denominator.mean * sums[0]))
-            cells = np.add.reduceat(totals, [arm.start for arm in side.scheme.arms], axis=1)
-            defined = ~(self.undefined.T if side is self.design.buyers else self.undefined)
-            scale = np.divide(1.0, cells, out=np.zeros_like(cells), where=defined & (cells > 0))
-            shares.append(totals * np.repeat(scale, side.scheme.sizes, axis=1))
-        return shares
+        """For each side, its clusters' shares of a cell's denominator: (other arm, cluster)."""
+        return [
+            self._shares(self.design.buyers, self.moments.by_buyer, self.undefined.T),
+            self._shares(self.design.sellers, self.moments.by_seller, self.undefined),
+        ]
+
+    def _shares(self, side: Side, by_unit: Array, undefined: Array) -> Array:
+        """Return one side's `shares`. `undefined` is indexed (other arm, this side's arm)."""
+        centred = by_unit[self.denominator.outcome]
+        unit_weights = by_unit[0]
+        totals = side.by_cluster(np.abs(centred + self.denominator.mean * unit_weights))
+        first_clusters = [arm.start for arm in side.scheme.arms]
+        cell_totals = np.add.reduceat(totals, first_clusters, axis=1)
+        has_shares = ~undefined & (cell_totals > 0)
+        scale = np.divide(1.0, cell_totals, out=np.zeros_like(cell_totals), where=has_shares)
+        return totals * np.repeat(scale, side.scheme.sizes, axis=1)
 
     @cached_property
     def _numerator(self) -> LeastSquares:
+        """The solution for the outcome alone."""
         return LeastSquares(self.design, self.layout, self.columns, self.moments, self.outcome)
 
     @cached_property
     def _reciprocals(self) -> Array:
-        return ~self.undefined / np.where(self.undefined, 1.0, self.denominator.cell_means)
+        """One over each cell's mean of the denominator, or 0 where the ratio is undefined."""
+        divisors = np.where(self.undefined, 1.0, self.denominator.cell_means)
+        return np.where(self.undefined, 0.0, 1.0 / divisors)
 
     @cached_property
     def _ratios(self) -> Array:
+        """Each cell's ratio, or 0 where it is undefined."""
         return self._numerator.cell_means * self._reciprocals

@@ -1,4 +1,9 @@
-"""A solved regression with the sums of its residuals: all that any variance may read."""
+"""A solved regression with the sums of its residuals: all that any variance may read.
+
+G is the *bread*, the inverse of the regressors' cross-products. A *group* is the clusters of one
+stratum and arm, and a unit that was assigned alone is a cluster of one. Contrasts come as `rows`,
+indexed (contrast, coefficient) in the layout's basis.
+"""
 
 from __future__ import annotations
 
@@ -20,85 +25,106 @@ from .solution import LeastSquares, RatioOfMeans
 T = TypeVar("T")
 
 #: A total weight below this is round-off where every pair is excluded.
-_NO_WEIGHT = 1e-9
+NO_WEIGHT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class SideSums:
-    """One side's view of a fit, with a cluster's units added up.
-
-    `covariates` is indexed (column, other side's arm, cluster), and `residuals` by the last two.
-    """
+    """A regression's sums for each cluster of one side, in each arm of the other side."""
 
     side: Side
     solution: LeastSquares
+    #: The sums of the covariate columns, the constant first: (column, other side's arm, cluster).
     covariates: Array
+    #: The sums of the residuals: (other side's arm, cluster).
     residuals: Array
 
     def own_arm_first(self, by_cell: Array, axis: int = 0) -> Array:
-        """Index the cells, at `axis` and the next, as (this side's arm, other side's arm)."""
-        return (
-            by_cell
-            if self.side is self.solution.design.buyers
-            else by_cell.swapaxes(axis, axis + 1)
-        )
+        """Reorder an array's axes of the cells to (this side's arm, other side's arm).
+
+        In `by_cell` they are (buyer arm, seller arm), at the array's `axis` and the next.
+        """
+        if self.side is self.solution.design.buyers:
+            return by_cell
+        return by_cell.swapaxes(axis, axis + 1)
 
     @cached_property
     def projections(self) -> list[Array]:
-        """For each arm, the matrix Z' that turns a cluster's flattened sums into regressors."""
+        """For each arm, the matrix Z' that turns a cluster's sums of columns into regressors.
+
+        Each is indexed (coefficient, column x other side's arm), like `covariates` flattened.
+        """
         covariate = self.solution.layout.covariate
-        membership = np.arange(self.solution.width)[:, None, None] == covariate
-        return [
-            (membership * basis).reshape(-1, len(covariate)).T
-            for basis in self.own_arm_first(self.solution.basis_by_cell)
-        ]
+        # Whether a coefficient multiplies a column: (column, 1, coefficient).
+        uses_column = np.arange(self.solution.width)[:, None, None] == covariate
+        projections = []
+        for basis in self.own_arm_first(self.solution.basis_by_cell):
+            projection = uses_column * basis  # (column, other side's arm, coefficient)
+            projections.append(projection.reshape(-1, len(covariate)).T)
+        return projections
 
     def influence(self, rows: Array, sums: Array) -> Array:
-        """Each cluster's c' G Z' times its `sums`, which are shaped like `covariates`."""
-        flat, weights = sums.reshape(-1, sums.shape[-1]), rows @ self.solution.bread
-        influence = np.empty((len(rows), flat.shape[1]))
+        """Return c' G Z' s for each contrast c and each cluster's sums s: (contrast, cluster).
+
+        `sums` is shaped like `covariates`.
+        """
+        clusters = sums.shape[-1]
+        flat = sums.reshape(-1, clusters)
+        weights = rows @ self.solution.bread
+        influence = np.empty((len(rows), clusters))
         for projection, arm in zip(self.projections, self.side.scheme.arms, strict=True):
             np.matmul(weights @ projection, flat[:, arm], out=influence[:, arm])
         return influence
 
     def mean_scores(self, weights: Array) -> Array:
-        """Each cluster's share of some contrasts of the cells' mean residuals."""
+        """Return each cluster's share of contrasts of the cells' mean residuals.
+
+        `weights` is indexed (contrast, buyer arm, seller arm), and the result (contrast, cluster).
+        """
         per_pair = self.own_arm_first(weights / self.solution.moments.mass, axis=1)
-        arms = enumerate(self.side.scheme.arms)
-        return np.hstack([per_pair[:, p] @ self.residuals[:, arm] for p, arm in arms])
+        by_arm = []
+        for arm, clusters in enumerate(self.side.scheme.arms):
+            by_arm.append(per_pair[:, arm] @ self.residuals[:, clusters])
+        return np.hstack(by_arm)
 
     @cached_property
     def mass(self) -> Array:
-        """Each cluster's total weight in each of the other side's arms."""
-        return np.where(self.covariates[0] > _NO_WEIGHT, self.covariates[0], 0.0)
+        """The total weight of each cluster's pairs: (other side's arm, cluster)."""
+        of_constant = self.covariates[0]
+        return np.where(of_constant > NO_WEIGHT, of_constant, 0.0)
 
     @cached_property
     def root_weights(self) -> Array:
-        """One over the square root of `mass`; 0 for none."""
+        """One over the square root of `mass`, or 0 where there is no mass."""
         return np.sqrt(ratio(self.mass > 0, self.mass))
 
     @cached_property
     def group_shares(self) -> Array:
         """Each cluster's share of its group's `mass`."""
         scheme = self.side.scheme
-        return ratio(self.mass, scheme.spread(scheme.totals(self.mass)))
+        group_mass = scheme.spread(scheme.totals(self.mass))
+        return ratio(self.mass, group_mass)
 
     def within_groups(self, sums: Array) -> Array:
-        """What sums would be if their column were centred within each stratum and cell."""
+        """Return the sums that a column would have if it were centred in each stratum and cell.
+
+        `sums` is indexed (..., other side's arm, cluster).
+        """
         scheme = self.side.scheme
         return sums - self.group_shares * scheme.spread(scheme.totals(sums))
 
     def hat(self, arm: int) -> Array:
-        """An arm's Z G Z' in terms of its sums: (column, other arm, column, other arm)."""
+        """Return an arm's Z G Z': (column, other side's arm, column, other side's arm)."""
         projection = self.projections[arm]
-        return (projection.T @ self.solution.bread @ projection).reshape(
-            self.covariates.shape[:2] * 2
-        )
+        hat = projection.T @ self.solution.bread @ projection
+        columns, other_arms, _ = self.covariates.shape
+        return hat.reshape(columns, other_arms, columns, other_arms)
 
     def per_arm(self, traces: Array) -> Array:
-        """Turn sums of leverages, indexed (other arm, ...), into numbers of fitted parameters.
+        """Turn sums of leverages, indexed (other side's arm, ...), into numbers of parameters.
 
-        A restricted formula shares parameters between cells, so its fullest cell counts.
+        A saturated regression has the mean over an arm's cells. A restricted formula shares
+        parameters between cells, so it has the largest, and at least 1.
         """
         if self.solution.layout.saturated:
             return traces.mean(axis=0)
@@ -106,61 +132,95 @@ class SideSums:
 
     @cached_property
     def fitted_parameters(self) -> Array:
-        """How many parameters each arm's clusters must determine."""
+        """How many parameters each arm's clusters must determine.
+
+        A cluster with the sums s and the mass m in a cell has the leverage s' Z G Z' s / m there.
+        """
         traces = np.zeros((len(self.mass), len(self.side.sizes)))
-        for p, arm in enumerate(self.side.scheme.arms):
-            hat = self.hat(p)
-            for q, weights in enumerate(self.root_weights):
-                means = self.covariates[:, q, arm] * weights[arm]
-                traces[q, p] = (hat[:, q, :, q] * (means @ means.T)).sum()
+        for arm, clusters in enumerate(self.side.scheme.arms):
+            hat = self.hat(arm)
+            for other_arm, root_weights in enumerate(self.root_weights):
+                scaled = self.covariates[:, other_arm, clusters] * root_weights[clusters]
+                cell_hat = hat[:, other_arm, :, other_arm]
+                traces[other_arm, arm] = (cell_hat * (scaled @ scaled.T)).sum()
         return self.per_arm(traces)
 
 
 class Regression:
-    """A fit, with `counts` pairs in each cell, and the doubts that hold under every estimator.
+    """A solution with the sums of its residuals.
 
-    `scores` is what `Pairs.scores` gives, a function that gives it, or None if it is out of reach.
+    Parameters
+    ----------
+    solution : LeastSquares
+        The coefficients, and the sums from which they came.
+    counts : (buyer arms, seller arms)
+        Each cell's number of pairs that count.
+    residuals : Sums
+        The sums of one column, the residual.
+    scores : Sums, callable or None
+        What `Pairs.scores` gives; or a function that makes that second pass over the pairs when
+        it is first needed; or None if the pairs are no longer at hand.
+    warnings : tuple of str
+        The doubts that hold under every estimator.
     """
 
     def __init__(
         self,
-        fit: LeastSquares,
+        solution: LeastSquares,
         counts: Array,
         residuals: Sums,
         scores: Sums | Callable[[], Sums] | None = None,
         warnings: tuple[str, ...] = (),
     ) -> None:
-        self.solution, self.design, self.layout = fit, fit.design, fit.layout
-        self.counts, self.residuals, self.warnings = counts, residuals, warnings
-        self.anova = Anova(fit.design)
-        self._scores = residuals if fit.width == 1 and fit.design.plain else scores
+        self.solution = solution
+        self.design = solution.design
+        self.layout = solution.layout
+        self.counts = counts
+        self.residuals = residuals
+        self.warnings = warnings
+        self.anova = Anova(solution.design)
+        if solution.width == 1 and solution.design.plain:
+            # With no covariate, weight or cluster, a pair's one score is its residual.
+            scores = residuals
+        self._scores = scores
         self._derived: dict[tuple[Any, ...], Any] = {}
 
     def derived(self, compute: Callable[..., T], *settings: Any) -> T:
-        """Compute something from this regression and any settings, once."""
+        """Return ``compute(self, *settings)``, which is computed only on the first call."""
         key = (compute, *settings)
         if key not in self._derived:
             self._derived[key] = compute(self, *settings)
         return self._derived[key]
 
     def forget(self) -> None:
-        """Free what can be derived again. It is several numbers for every unit."""
+        """Free the cached arrays that can be derived again, which are several for every unit."""
         self._derived.clear()
-        for name in ("sides", "cluster_scores"):
-            vars(self).pop(name, None)
+        for cached_property_name in ("sides", "cluster_scores"):
+            vars(self).pop(cached_property_name, None)
 
     @cached_property
     def sides(self) -> list[SideSums]:
-        fit = self.solution
-        sums = zip(self.design.sides, fit.moments.by_unit, self.residuals.by_unit, strict=True)
-        return [
-            SideSums(side, fit, side.by_cluster(moments[: fit.width]), side.by_cluster(own[0]))
-            for side, moments, own in sums
-        ]
+        """The buyers' and the sellers' sums by cluster."""
+        solution = self.solution
+        sides = []
+        for axis, side in enumerate(self.design.sides):
+            moments = solution.moments.by_unit[axis]
+            residuals = self.residuals.by_unit[axis]
+            sums = SideSums(
+                side,
+                solution,
+                covariates=side.by_cluster(moments[: solution.width]),
+                residuals=side.by_cluster(residuals[0]),
+            )
+            sides.append(sums)
+        return sides
 
     @property
     def scores(self) -> Sums:
-        """The sums of weight x residual x covariate, which sandwiches need."""
+        """The sums of weight x residual x covariate column, which sandwiches need.
+
+        The first use may make the second pass over the pairs.
+        """
         if callable(self._scores):
             self._scores = self._scores()
         if self._scores is None:
@@ -172,29 +232,40 @@ class Regression:
 
     @cached_property
     def cluster_scores(self) -> list[Array]:
-        """For each side, `scores` by cluster."""
+        """For each side, the `scores` of its clusters: (column, other side's arm, cluster)."""
+        # With no covariate these are the residuals' sums, and no second pass is needed.
         sums = self.residuals if self.solution.width == 1 else self.scores
-        return [s.by_cluster(own) for s, own in zip(self.design.sides, sums.by_unit, strict=True)]
+        return [
+            self.design.buyers.by_cluster(sums.by_buyer),
+            self.design.sellers.by_cluster(sums.by_seller),
+        ]
 
     def release_pairs(self, second_pass: bool = True) -> Sums | None:
-        """Let go of the pairs, after the second pass if that is wanted. Returns any `scores`."""
+        """Drop the reference to the pairs, and return the `scores`, or None if there are none.
+
+        With `second_pass`, scores that are still to be summed are summed first, if the store can.
+        """
         if callable(self._scores):
             scores = None
-            with contextlib.suppress(UnavailableError):
-                scores = self._scores() if second_pass else None
+            if second_pass:
+                with contextlib.suppress(UnavailableError):
+                    scores = self._scores()
             self._scores = scores
         return self._scores
 
     @property
     def is_ratio(self) -> bool:
+        """Whether the outcome is a ratio of two means."""
         return isinstance(self.solution, RatioOfMeans)
 
     @property
     def nobs(self) -> float:
+        """The number of pairs that count."""
         return float(self.counts.sum())
 
     @property
     def ssr(self) -> float:
+        """The weighted sum of squared residuals."""
         return max(float(self.residuals.mass.sum()), 0.0)
 
     @cached_property
@@ -204,8 +275,11 @@ class Regression:
 
     @property
     def cluster_df(self) -> int:
-        return min(int(side.scheme.sizes.sum()) for side in self.design.sides) - 1
+        """The number of clusters on the side that has fewer, less one."""
+        clusters = [int(side.scheme.sizes.sum()) for side in self.design.sides]
+        return min(clusters) - 1
 
     def sandwich(self, meat: Array) -> Array:
+        """Return the covariance matrix G meat G, made exactly symmetric."""
         matrix = self.solution.bread @ meat @ self.solution.bread
         return (matrix + matrix.T) / 2
