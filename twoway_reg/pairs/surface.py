@@ -151,6 +151,7 @@ def _terms(
     design = pairs.design
     by_buyer = np.zeros(len(design.buyers))
     by_seller = np.zeros(len(design.sellers))
+    by_pair: Array
     if isinstance(pairs, Grid):
         by_pair = np.zeros((len(design.buyers), len(design.sellers)))
     else:
