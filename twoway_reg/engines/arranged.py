@@ -16,8 +16,8 @@ import numpy as np
 
 from ..design.cells import Design
 from ..linalg import ROUND_OFF, Array
+from ..pairs.clusters import ClusterPairs
 from ..pairs.noise import Anova
-from ..pairs.sparse import ClusterPairs
 from ..pairs.sums import Sums
 from .backend import GroupSums, Summand
 from .breakdowns import BY_CELL, BY_CLUSTERS, BY_STRATA, BY_UNIT, Breakdown, Grains

@@ -17,7 +17,8 @@ from ...errors import DesignError, warn
 from ...inference.estimates import Inference
 from ...linalg import Array
 from ...pairs.grid import Grid
-from ...pairs.sparse import PairList, SparsePairs, cell_key
+from ...pairs.listing import PairList, cell_key
+from ...pairs.sparse import SparsePairs
 from ...pairs.sums import Pairs, Variable
 from ...regression.fitting import Specification, fit_regression
 from ...regression.regressors import Layout
