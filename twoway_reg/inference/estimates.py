@@ -273,7 +273,8 @@ class Inference:
 
     def _involves_slopes(self, rows: Array) -> Array:
         """Flag the contrasts that put weight on a slope."""
-        return rows[:, self.regression.layout.is_slope].any(axis=1)
+        slope_weights = rows[:, self.regression.layout.is_slope]
+        return np.asarray(slope_weights.any(axis=1))
 
     def _dfs(self, answers: Sequence[Variance]) -> Array:
         return np.array([self.df(answer) for answer in answers], dtype=float)
