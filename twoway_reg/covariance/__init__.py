@@ -43,5 +43,6 @@ def make_estimator(cov_type: Any, cov_kwds: Mapping[str, Any] | None = None) -> 
     if not isinstance(cov_kwds, Mapping):
         raise DesignError(f"cov_kwds must be a dict, not {cov_kwds!r}.")
     cls = ESTIMATORS[cov_type]
-    check_keywords(f"cov_kwds key for {cov_type!r}:", cov_kwds, list(cls.default_keywords()))
+    if cov_kwds:  # Looking up a class's keywords is a noticeable part of a small fit.
+        check_keywords(f"cov_kwds key for {cov_type!r}:", cov_kwds, list(cls.default_keywords()))
     return cls(**cov_kwds)
