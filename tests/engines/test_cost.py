@@ -41,14 +41,17 @@ def watch(engine, engine_name, request, tmp_path):
         return table, lambda: sum(seen)
 
     def in_spark(frame):
+        from pyspark.sql.types import BooleanType
+
         client = ".connect" if engine_name == "spark_connect" else ""
-        functions, path = import_module(f"pyspark.sql{client}.functions"), tmp_path / "seen"
+        functions = import_module(f"pyspark.sql{client}.functions")
+        path = tmp_path / "seen"
 
         def note(_):
             with open(path, "a") as file:
                 return file.write(".") > 0
 
-        noted = functions.udf(note, "boolean").asNondeterministic()("buyer")
+        noted = functions.udf(note, BooleanType()).asNondeterministic()("buyer")
         table = engine(frame).filter(noted).withColumn("unused", functions.raise_error("unused"))
         return table, lambda: path.stat().st_size
 
