@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
-from helpers import FISHER, LIN, SATURATED, close, fit, same_effects
+from helpers import DATA, FISHER, LIN, SATURATED, close, fit, same_effects
 
 from twoway_reg import DesignError, InferenceWarning, TwoSidedOLS
 
@@ -96,12 +96,20 @@ SAME = {
 }
 
 
-@pytest.mark.parametrize("formula", [LIN, "y ~ wb*ws + I(x**2) + np.log(age)", "y ~ I(wb*ws)"])
+@pytest.fixture(scope="module")
+def clean_fits():
+    """The fits of the unchanged grid, by formula."""
+    grid = pd.read_csv(DATA / "grid.csv")
+    formulas = [LIN, "y ~ wb*ws + I(x**2) + np.log(age)", "y ~ I(wb*ws)"]
+    return {formula: fit(formula, grid) for formula in formulas}
+
+
 @pytest.mark.parametrize("change", SAME)
-def test_same_as_the_clean_frame(grid, read, change, formula):
+def test_same_as_the_clean_frame(grid, read, change, clean_fits):
     changed = SAME[change](grid)
     before = changed.copy(deep=True)
-    same_effects(read(formula, changed), fit(formula, grid))
+    for formula, expected in clean_fits.items():
+        same_effects(read(formula, changed), expected)
     pd.testing.assert_frame_equal(changed, before)
 
 

@@ -4,8 +4,9 @@ import shutil
 import subprocess
 
 import numpy as np
+import pandas as pd
 import pytest
-from helpers import FISHER, LIN, SATURATED, fit
+from helpers import DATA, FISHER, LIN, SATURATED, fit
 
 from twoway_reg import effects_table, scorecard
 
@@ -15,8 +16,9 @@ LONG = "household_consumption_per_adult_equivalent_in_the_last_thirty_days"
 ODD = r"""[*] 5% & <b> $x^2$ {a} #1 ~ | \end "q" `r` --s""" + "W" * 70
 
 
-@pytest.fixture
-def tables(grid):
+@pytest.fixture(scope="module")
+def tables():
+    grid = pd.read_csv(DATA / "grid.csv")
     arms = np.array(["control", "voucher_with_home_visit_and_reminder", ODD])
     long = grid.assign(**{LONG: grid["x"], ODD: grid["age"], "wb3": arms[grid["wb3"]]})
     formula = f"y ~ C(wb3)*C(ws)*({LONG} + Q({ODD!r}) + I(x**2) + I(x**3))"
