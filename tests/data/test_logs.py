@@ -23,9 +23,10 @@ FORMULAS = [
 ]
 
 
-@pytest.mark.parametrize("decompose", [False, True])
 @pytest.mark.parametrize("formula", FORMULAS)
-@pytest.mark.parametrize(("seed", "density"), [(0, 0.15), (1, 0.4), (2, 0.95)])
+@pytest.mark.parametrize(
+    ("seed", "density", "decompose"), [(0, 0.15, False), (1, 0.4, True), (2, 0.95, False)]
+)
 def test_zeros_equal_the_written_out_grid(seed, density, formula, decompose):
     grid, log, rosters = marketplace(seed, 36, 30, density)
     results = fit(formula, as_events(log), duplicates="sum", decompose=decompose, **ZERO, **rosters)

@@ -88,7 +88,7 @@ def test_a_stratified_cell_mean_averages_the_strata_by_size():
     close(results.cell_means()["estimate"], (sizes @ means / sizes.sum())[::-1])
 
 
-@pytest.mark.parametrize("blocks", [False, True])
+@pytest.mark.parametrize("blocks", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_estimates_are_unbiased_over_every_assignment(blocks):
     """Two strata or blocks with unequal shares on the buyers' side: 2 of 4, and 2 of 5."""
     rng = np.random.default_rng(0)

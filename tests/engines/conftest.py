@@ -1,9 +1,9 @@
 """Each engine as a function that takes a pandas frame. Servers listen on the loopback address.
 
-A test that takes `engine` runs on every engine. DuckDB and Polars are quick, but Ibis and the
-servers take seconds for each case. So where several cases send the same kind of query, the mark
-``also_on`` shares them out, and each slow engine gets at least one. A test of types or of a
-dialect has no such mark. ``pytest -m exhaustive`` runs what the marks leave out.
+A test that takes `engine` runs on every engine. Polars is quick, but the others take up to several
+seconds for each case. So where several cases send the same kind of query, the mark ``also_on``
+shares them out, and each engine gets at least one. A test of types or of a dialect has no such
+mark. What the marks leave out is ``slow`` on DuckDB, and ``exhaustive`` on Ibis and the servers.
 """
 
 import glob
@@ -16,13 +16,13 @@ import sys
 import tempfile
 import time
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
 
-QUICK_ENGINES = ["duckdb", "polars"]
 SERVERS = ["spark", "spark_connect", "postgres"]
-ENGINES = [*QUICK_ENGINES, "ibis", *SERVERS]
+ENGINES = ["duckdb", "polars", "ibis", *SERVERS]
 SPARK = {
     # On small tables, Java's optimizing compiler and parallel collector cost more than they save.
     "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",
@@ -43,14 +43,16 @@ def pytest_itemcollected(item):
     if name in SERVERS:
         item.add_marker(pytest.mark.servers)
         item.add_marker(pytest.mark.xdist_group(name))
+    if name == "ibis" and not find_spec("ibis"):  # Skips by a mark are reported once for each file.
+        item.add_marker(pytest.mark.skip(reason="Ibis needs the 'ibis' extra"))
 
     marks = list(item.iter_markers("also_on"))
-    wanted = set(QUICK_ENGINES)
+    wanted = {"polars"}
     for mark in marks:
         wanted.update(mark.args)
     assert wanted <= set(ENGINES), f"also_on names an unknown engine in {item.nodeid}"
     if marks and name not in wanted:
-        item.add_marker(pytest.mark.exhaustive)
+        item.add_marker(pytest.mark.slow if name == "duckdb" else pytest.mark.exhaustive)
 
 
 def arrow(frame):

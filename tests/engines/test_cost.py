@@ -92,7 +92,7 @@ def watch(engine, engine_name, request, tmp_path):
     ("formula", "keywords", "expected"),
     [
         pytest.param(SATURATED, {}, 1, marks=also_on()),
-        pytest.param(UNITS, {}, 1, marks=also_on("ibis")),
+        pytest.param(UNITS, {}, 1, marks=also_on("duckdb", "ibis")),
         pytest.param(LIN, {"pair_covariates": ["x"]}, 2, marks=also_on("spark")),
         pytest.param(UNITS, {"absent": "exclude"}, 2, marks=also_on("spark_connect")),
         pytest.param(

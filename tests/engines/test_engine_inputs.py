@@ -62,7 +62,7 @@ def test_a_full_refund_of_decimals(engine):
     same_fit(results, fit("I(y > 0) ~ wb*ws", LOG[1::2], **ZERO, **ROSTERS))
 
 
-@pytest.mark.also_on("ibis")
+@pytest.mark.also_on("duckdb", "ibis")
 def test_a_units_integer_labels_are_not_added_up(engine):
     grid = GRID.assign(code=GRID["buyer"] % 3)
     events, formula = as_events(grid), "y ~ wb*ws + C(code)"

@@ -58,7 +58,7 @@ def test_events_with_rosters_and_decomposition(engine):
 @pytest.mark.parametrize(
     "absent",
     [
-        pytest.param("zero", marks=pytest.mark.also_on("ibis", "spark")),
+        pytest.param("zero", marks=pytest.mark.also_on("duckdb", "ibis", "spark")),
         pytest.param("exclude", marks=pytest.mark.also_on("postgres", "spark_connect")),
     ],
 )

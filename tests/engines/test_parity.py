@@ -68,7 +68,7 @@ def design_data(name):
         pytest.param(UNITS, marks=also_on()),
         pytest.param("y ~ wb + ws + C(region) + np.log(size)", marks=also_on()),
         pytest.param("count() ~ C(wb)*C(ws) + age", marks=also_on()),
-        pytest.param("I(y > 0) ~ C(wb)*C(ws)*I(x > 1)", marks=also_on("ibis")),
+        pytest.param("I(y > 0) ~ C(wb)*C(ws)*I(x > 1)", marks=also_on("duckdb", "ibis")),
         # Each dialect has its own np.sqrt and np.exp, which TERMS does not hold.
         "np.log1p(y) ~ C(wb)*C(ws) + np.sqrt(x):age + x:C(region)",
         "np.minimum(y, 3) ~ C(wb)*C(ws) + np.exp(-x) + I(x / size)",
@@ -114,12 +114,12 @@ def test_transforms_in_a_scorecard(engine):
         pytest.param("strata", "grid", marks=also_on()),
         pytest.param("strata", "holes", marks=also_on()),
         pytest.param("clusters", "log", marks=also_on("spark")),
-        pytest.param("clusters", "excluded", marks=also_on("ibis")),
+        pytest.param("clusters", "excluded", marks=also_on("duckdb", "ibis")),
         pytest.param("both", "grid", marks=also_on("postgres")),
         pytest.param("both", "log", marks=also_on()),
         pytest.param("both", "excluded", marks=also_on()),
         pytest.param("both", "holes", marks=also_on("spark_connect")),
-        pytest.param("blocks", "grid", marks=also_on("ibis")),
+        pytest.param("blocks", "grid", marks=also_on("duckdb", "ibis")),
         pytest.param("blocks", "log", marks=also_on("spark_connect")),
         pytest.param("blocks", "excluded", marks=also_on("postgres")),
         pytest.param("blocks", "holes", marks=also_on("spark")),
@@ -144,7 +144,7 @@ def test_designs(engine, name, source):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param("strata", marks=also_on("ibis")),
+        pytest.param("strata", marks=also_on("duckdb", "ibis")),
         pytest.param("both", marks=also_on("spark")),
         pytest.param("blocks", marks=also_on("postgres", "spark_connect")),
     ],
@@ -174,7 +174,7 @@ def test_pairs_across_blocks_are_refused(engine):
         fit(SATURATED, engine(log), blocks="city", **ZERO, **rosters)
 
 
-@also_on("ibis")
+@also_on("duckdb", "ibis")
 def test_subgroups_on_both_sides(engine):
     rosters = ROSTERS | {"sellers": ROSTERS["sellers"].assign(large=lambda d: d["size"] > 1)}
     check(engine, UNITS, EVENTS, subgroups=["region", "large"], **ZERO, **rosters)
@@ -187,7 +187,7 @@ def test_subgroups_on_both_sides(engine):
     [
         pytest.param(UNITS, marks=also_on()),
         pytest.param("np.log1p(y) ~ C(wb)*C(ws)", marks=also_on("postgres")),
-        pytest.param("count() ~ wb*ws", marks=also_on("ibis")),
+        pytest.param("count() ~ wb*ws", marks=also_on("duckdb", "ibis")),
     ],
 )
 def test_history_of_a_log(engine, formula):
@@ -219,7 +219,7 @@ def test_a_bad_history_is_refused(engine, past, keywords, message):
 @pytest.mark.parametrize(
     "formula",
     [
-        pytest.param(UNITS, marks=also_on("ibis", "spark_connect")),
+        pytest.param(UNITS, marks=also_on("duckdb", "ibis", "spark_connect")),
         pytest.param(
             "y ~ C(wb)*C(ws) + standardize(age) + x:size", marks=also_on("postgres", "spark")
         ),
@@ -284,7 +284,7 @@ def test_columns_in_both_the_data_and_a_roster(engine):
             fit(UNITS + " + region", engine(wrong), **ROSTERS)
 
 
-@also_on("ibis")
+@also_on("duckdb", "ibis")
 def test_a_units_covariate_in_the_data_is_not_added_up(engine):
     events = as_events(GRID)[["buyer", "seller", "y", "x", "age"]]
     check(engine, FISHER, events, duplicates="sum", **ROSTERS)

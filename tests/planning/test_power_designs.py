@@ -129,7 +129,7 @@ def test_uneven_clusters_are_planned_over_every_assignment(monkeypatch):
     close(power(history, "y", **keywords).std_error, enumerated(y, buyers, sellers, 0).std(axis=1))
 
 
-@pytest.mark.parametrize("cov_type", ["guarded", "optimized"])
+@pytest.mark.parametrize("cov_type", ["guarded", pytest.param("optimized", marks=pytest.mark.slow)])
 def test_an_adjusted_plan_is_that_of_the_fits_under_every_assignment(monkeypatch, cov_type):
     monkeypatch.setattr(refits, "DRAWS", 90)
     generator = np.random.default_rng(0)

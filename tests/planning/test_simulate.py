@@ -93,6 +93,7 @@ def test_joint_length_is_the_papers_mean_axis():
     assert table.length.item() == pytest.approx(expected.mean())
 
 
+@pytest.mark.slow
 def test_simulation_agrees_with_the_exact_covariance():
     population = gaussian_population(60, 50, seed=0)
     table = simulate(population, draws=600, buyer_fraction=0.3, seed=0).loc["none", "optimized"]
