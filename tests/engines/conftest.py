@@ -16,7 +16,6 @@ import sys
 import tempfile
 import time
 from contextlib import contextmanager
-from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -43,8 +42,6 @@ def pytest_itemcollected(item):
     if name in SERVERS:
         item.add_marker(pytest.mark.servers)
         item.add_marker(pytest.mark.xdist_group(name))
-    if name == "ibis" and not find_spec("ibis"):  # Skips by a mark are reported once for each file.
-        item.add_marker(pytest.mark.skip(reason="Ibis needs the 'ibis' extra"))
 
     marks = list(item.iter_markers("also_on"))
     wanted = {"polars"}

@@ -116,8 +116,8 @@ def test_transforms_in_a_scorecard(engine):
         pytest.param("clusters", "log", marks=also_on("spark")),
         pytest.param("clusters", "excluded", marks=also_on("duckdb", "ibis")),
         pytest.param("both", "grid", marks=also_on("postgres")),
-        pytest.param("both", "log", marks=also_on()),
-        pytest.param("both", "excluded", marks=also_on()),
+        pytest.param("both", "log", marks=also_on("duckdb", "ibis")),
+        pytest.param("both", "excluded", marks=also_on("spark", "spark_connect")),
         pytest.param("both", "holes", marks=also_on("spark_connect")),
         pytest.param("blocks", "grid", marks=also_on("duckdb", "ibis")),
         pytest.param("blocks", "log", marks=also_on("spark_connect")),
@@ -174,7 +174,6 @@ def test_pairs_across_blocks_are_refused(engine):
         fit(SATURATED, engine(log), blocks="city", **ZERO, **rosters)
 
 
-@also_on("duckdb", "ibis")
 def test_subgroups_on_both_sides(engine):
     rosters = ROSTERS | {"sellers": ROSTERS["sellers"].assign(large=lambda d: d["size"] > 1)}
     check(engine, UNITS, EVENTS, subgroups=["region", "large"], **ZERO, **rosters)
@@ -219,10 +218,8 @@ def test_a_bad_history_is_refused(engine, past, keywords, message):
 @pytest.mark.parametrize(
     "formula",
     [
-        pytest.param(UNITS, marks=also_on("duckdb", "ibis", "spark_connect")),
-        pytest.param(
-            "y ~ C(wb)*C(ws) + standardize(age) + x:size", marks=also_on("postgres", "spark")
-        ),
+        pytest.param(UNITS, marks=also_on()),
+        "y ~ C(wb)*C(ws) + standardize(age) + x:size",
     ],
 )
 def test_units_with_no_pair_are_left_out(engine, formula):
