@@ -1,6 +1,5 @@
 """This checkout does what the releases did. A failure here is a broken promise: see README.md."""
 
-import gc
 import gzip
 import io
 import pickle
@@ -15,18 +14,6 @@ import twoway_reg
 
 RELEASE = "0.2.0"
 MONTE_CARLO_COLUMNS = ("mde", "relative_mde", "power")
-#: Release 0.2.0 could not use these pickles either.
-BROKEN = {
-    ("0.1.0", "prediction"): "it names twoway_reg.prediction and twoway_reg.inference.Estimates",
-}
-
-
-@pytest.fixture(scope="module", autouse=True)
-def quick_garbage_collection():
-    """statsmodels collects garbage for every Holm correction, so hide the objects that exist."""
-    gc.freeze()
-    yield
-    gc.unfreeze()
 
 
 def saved_file(release, name):
@@ -37,10 +24,7 @@ def pickles():
     cases = []
     for release, saved in calls.SAVED.items():
         for name in saved:
-            marks = []
-            if (release, name) in BROKEN:
-                marks.append(pytest.mark.xfail(reason=BROKEN[release, name]))
-            cases.append(pytest.param(release, name, marks=marks))
+            cases.append((release, name))
     return cases
 
 
