@@ -24,13 +24,14 @@ from .covariance import make_estimator
 from .covariance.custom import VarianceEstimator
 from .data.matrix import matrix_tables
 from .data.options import Options
-from .data.reading import open_source
 from .errors import DesignError, NoAnswer, check_keywords, warn
 from .formula.parsing import adjusted, caller_scope, quoted
 from .inference.estimates import Inference
 from .linalg import Array
+from .memory.store import Rows
 from .pipeline.analysis import analyse
-from .pipeline.reading import Rows, read
+from .pipeline.inputs import open_inputs
+from .pipeline.read import read
 from .pipeline.states import ModelState, ResultState
 from .results import TwoSidedOLSResults, TwoSidedOLSResultsWrapper
 
@@ -164,7 +165,7 @@ class TwoSidedOLS(OLS):
             history=history,
             subgroups=subgroups,
         )
-        dataset = read(formula, open_source(data, subset, options), scope)
+        dataset = read(formula, open_inputs(data, subset, options), scope)
         rows = ON_AN_ENGINE if dataset.rows is None else dataset.rows
         return cls._from_state(analyse(formula, dataset, decompose), rows)
 
@@ -212,7 +213,7 @@ class TwoSidedOLS(OLS):
         terms = [quoted(name) for name in covariates]
         formula = "y ~ " + adjusted(("wb", "ws"), terms, adjust)
         options = Options(control=control, missing=missing, **keywords)
-        dataset = read(formula, open_source(data, None, options), {})
+        dataset = read(formula, open_inputs(data, None, options), {})
         dataset = replace(dataset, warnings=[*matrix_warnings, *dataset.warnings])
         # The user never saw the table that was read, so label its rows by buyer and seller.
         assert dataset.rows is not None

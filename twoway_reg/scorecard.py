@@ -12,14 +12,14 @@ from . import storage
 from .covariance import make_estimator
 from .covariance.custom import VarianceEstimator
 from .data.options import Options
-from .data.reading import open_source
 from .errors import DesignError, check_choice, check_keywords, warn
 from .formula.parsing import adjusted, caller_scope, one_term
 from .inference.corrections import check_correction
 from .inference.effects import Scale
 from .inference.sample_ratio import sample_ratio
+from .pipeline.inputs import open_inputs
 from .pipeline.metrics import Ratio, distinct_left_sides, read_metrics
-from .pipeline.reading import read
+from .pipeline.read import read
 from .pipeline.scorecard_fit import fit_scorecard
 from .pipeline.scorecard_state import ScorecardState
 from .reporting.render import TablesSummary
@@ -101,11 +101,11 @@ def scorecard(
     options = Options(**keywords)
     estimator = make_estimator(cov_type)
 
-    source = open_source(data, subset, options)
-    checked_metrics = read_metrics(metrics, source.names)
-    right_side = adjusted(options.treatments, _covariate_terms(covariates, source.names), adjust)
+    inputs = open_inputs(data, subset, options)
+    checked_metrics = read_metrics(metrics, inputs.names)
+    right_side = adjusted(options.treatments, _covariate_terms(covariates, inputs.names), adjust)
     first_outcome, *more_outcomes = distinct_left_sides(checked_metrics)
-    dataset = read(f"{first_outcome} ~ {right_side}", source, caller_scope(eval_env), more_outcomes)
+    dataset = read(f"{first_outcome} ~ {right_side}", inputs, caller_scope(eval_env), more_outcomes)
 
     state = fit_scorecard(
         dataset, checked_metrics, right_side, bool(decompose), estimator, correction

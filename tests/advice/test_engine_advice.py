@@ -98,5 +98,7 @@ ENGINES = [
 
 
 @pytest.mark.parametrize("row", ENGINES, ids=lambda row: row[0])
-def test_the_advice_works(row):
+def test_the_advice_works(row, monkeypatch):
+    # A small table gets the messages of one in memory, so these count as large.
+    monkeypatch.setattr("twoway_reg.engines.details.MOST_EVENTS", 0)
     follow(row)

@@ -7,8 +7,8 @@ from helpers import SATURATED, as_events, close, fit, marketplace, quiet, same_e
 
 from twoway_reg import DesignError, InferenceWarning, TwoSidedOLS, scorecard
 from twoway_reg.data.options import Options
-from twoway_reg.data.reading import open_source
-from twoway_reg.pipeline.reading import read, read_unassigned
+from twoway_reg.pipeline.inputs import open_inputs
+from twoway_reg.pipeline.read import read, read_unassigned
 
 KEYS = ["buyer", "seller"]
 GRID, LOG, ROSTERS = marketplace(0)
@@ -134,14 +134,14 @@ def test_each_of_many_outcomes_equals_its_own_fit():
 
 def test_left_sides_that_are_spelt_alike_share_a_variable():
     options = Options(history=PAST, **READING)
-    reading = read("I(y>0) ~ wb*ws + age", open_source(LOG, None, options), {}, ["x", "I(y > 0)"])
+    reading = read("I(y>0) ~ wb*ws + age", open_inputs(LOG, None, options), {}, ["x", "I(y > 0)"])
     assert (list(reading.outcomes), list(reading.histories)) == ([1, 2, 1], [3, 4, 3])
     assert reading.pairs.variables[4].name == "history of x"
 
 
 def test_an_outcome_that_loses_pairs_to_another_is_named():
     holed = GRID.assign(x=GRID["x"].where(GRID.index > 2))
-    reading = read(SATURATED, open_source(holed, None, Options(missing="drop")), {}, ["x"])
+    reading = read(SATURATED, open_inputs(holed, None, Options(missing="drop")), {}, ["x"])
     assert "3 pairs on which y has a value, since 'x'" in reading.outcome_warnings[0][0]
     assert not reading.outcome_warnings[1]
 

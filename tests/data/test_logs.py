@@ -214,3 +214,11 @@ def test_missing_values_in_a_log_exclude_those_pairs_alone(cov_type):
     same_fit(results, expected)
     close(results.resid, expected.resid, atol=1e-10)
     assert f"missing values: {gone.sum()} pairs" in results.summary().extra_txt
+
+
+def test_a_transform_of_summed_events_of_which_some_are_dropped():
+    grid, _, _ = marketplace(1)
+    holed = grid.assign(y=grid["y"].mask(grid.index % 50 == 7))
+    formula = "np.log1p(y) ~ C(wb)*C(ws)"
+    results = fit(formula, as_events(holed), duplicates="sum", missing="drop")
+    same_fit(results, fit(formula, holed.dropna(), absent="exclude"))

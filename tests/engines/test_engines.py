@@ -106,9 +106,9 @@ def test_summing_spares_unit_covariates_and_doubts_copied_ones(engine, grid):
         ("y.rank() ~ wb*ws", lambda d: d, r"y.rank\(\) cannot be evaluated on an engine"),
         ("y ~ wb*ws + I(x - x.mean())", lambda d: d, r"because of x.mean\(\)"),
         ("y ~ wb*ws + C(x)", lambda d: d, r"C\(x\) cannot be evaluated on an engine"),
-        ("np.log(y) ~ wb*ws", lambda d: d.assign(y=d.index - 1.0), "undefined for 2 pairs"),
-        ("I(1/y) ~ wb*ws", lambda d: d.assign(y=d.index - 1.0), "undefined for 1 pair"),
-        ("np.sqrt(y) ~ wb*ws", lambda d: d.assign(y=d.index - 1.0), "undefined for 1 pair"),
+        ("np.log(y) ~ wb*ws", lambda d: d.assign(y=d.index - 1.0), "undefined in 2 rows"),
+        ("I(1/y) ~ wb*ws", lambda d: d.assign(y=d.index - 1.0), "undefined in 1 row"),
+        ("np.sqrt(y) ~ wb*ws", lambda d: d.assign(y=d.index - 1.0), "undefined in 1 row"),
     ],
 )
 def test_errors(engine, grid, formula, change, message):

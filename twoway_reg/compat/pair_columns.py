@@ -18,7 +18,7 @@ from ..data.values import find_labels
 from ..design.sides import Side
 from ..errors import DesignError, examples
 from ..linalg import Array
-from ..pipeline.reading import Rows
+from ..memory.store import Rows
 from ..pipeline.states import ModelState
 from ..regression.solution import LeastSquares
 from .rows import check_size

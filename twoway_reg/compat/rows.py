@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from ..errors import NoAnswer, UnavailableError
 from ..limits import check_memory
-from ..pipeline.reading import Rows
+from ..memory.store import Rows
 
 #: Why a model has no pairs. Each reason completes the sentence "... needs the pairs, but".
 ON_AN_ENGINE = NoAnswer("the data stay in their engine. Collect them into memory, and fit again.")

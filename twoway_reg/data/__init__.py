@@ -1,1 +1,1 @@
-"""Read and check the user's tables."""
+"""What every reader of data shares: the request, the units, and the rules that judge the counts."""

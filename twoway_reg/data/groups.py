@@ -119,29 +119,6 @@ def check_same_blocks(design: Design) -> None:
             )
 
 
-def check_within_blocks(design: Design, buyer: Array, seller: Array) -> None:
-    """Refuse rows whose buyer and seller are in different blocks."""
-    ours, theirs = design.buyers.blocks, design.sellers.blocks
-    if ours is None or theirs is None:
-        return
-    across = ours.codes[buyer] != theirs.codes[seller]
-    if across.any():
-        i, j = buyer[across.argmax()], seller[across.argmax()]
-        raise across_blocks(
-            int(across.sum()),
-            f", such as buyer {plain(design.buyers.ids[i])!r} in {ours.label_of(i)} with seller "
-            f"{plain(design.sellers.ids[j])!r} in {theirs.label_of(j)}",
-        )
-
-
-def across_blocks(rows: int, example: str = "") -> DesignError:
-    return DesignError(
-        f"Pairs exist only within a block, but data has {counted(rows, 'row')} across "
-        f"blocks{example}. Remove those rows. If all buyers can meet all sellers, use "
-        "buyer_strata= and seller_strata= in place of blocks=."
-    )
-
-
 def lend_blocks(
     data: Table, rosters: Sequence[Table | None], options: Options
 ) -> tuple[Table, Table]:

@@ -13,10 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..design.cells import Design
 from ..errors import DesignError, counted, examples, plain
 from ..linalg import Array
-from .options import Options
 from .ordering import smallest_examples, smallest_first, smallest_row
 from .tables import Table
 from .values import Encoded, encode, is_missing, is_numeric, match_labels, recode, tidy
@@ -269,29 +267,6 @@ def check_float_ids(table: Table, name: str, ids: pd.Index) -> None:
             f"{largest:.3g}, so different ids may have been rounded to one. Read them as text "
             "or as integers."
         )
-
-
-def check_misspelt(design: Design, pairs: Sequence[Array], options: Options) -> None:
-    """Refuse a grid that one id keeps from being complete: it has just the pairs that one lacks.
-
-    `pairs` holds each listed pair's buyer and seller.
-    """
-    for k, side in enumerate(design.sides):
-        counts = np.bincount(pairs[k], minlength=len(side))
-        partners = design.partners(k)
-        short = np.flatnonzero(counts < partners)
-        if len(short) != 2 or (options.buyers, options.sellers)[k] is not None:
-            continue
-        theirs = pairs[1 - k][np.isin(pairs[k], short)]
-        if len(theirs) == len(np.unique(theirs)) == partners[short[0]]:
-            rare, usual = short[np.argsort(counts[short], kind="stable")]
-            raise DesignError(
-                f"The {side.name} {plain(side.ids[rare])!r} has only "
-                f"{counted(int(counts[rare]), 'pair')}, just what {side.name} "
-                f"{plain(side.ids[usual])!r} lacks, so one of the two ids looks misspelt. Correct "
-                f"it in {side.id_column!r}. If they are two {side.name}s, say what their absent "
-                "pairs mean with absent='zero' or absent='exclude'."
-            )
 
 
 def _find_rows_by_one_column(key: Encoded, listing: Encoded) -> Array:

@@ -19,7 +19,7 @@ from scipy import sparse
 from ..design.sides import SIDES
 from ..errors import DesignError, examples
 from ..linalg import Array
-from .doubts import labels_or_positions
+from .rules.warnings import labels_or_positions
 
 _TREATMENT_COLUMNS = ("wb", "ws")
 #: The columns that the tables always have, so that no covariate may have these names.

@@ -91,8 +91,8 @@ class Table:
             ) from None
         return self.take(pd.unique(selected.to_numpy()))
 
-    def without_blank_rows(self, id_column: str) -> Table:
-        """Leave out the rows that are empty in every column, as spreadsheets write them.
+    def without_blank_rows(self, id_column: str, names: Sequence[Any]) -> Table:
+        """Leave out the rows that are empty in all the named columns, as spreadsheets write them.
 
         Only a row with no id can be blank, so the other columns are seldom read.
         """
@@ -100,7 +100,7 @@ class Table:
         if isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iu":  # None can be missing.
             return self
         blank_rows = np.flatnonzero(is_missing(ids))
-        for name in self.names:
+        for name in names:
             if not len(blank_rows):
                 break
             blank_rows = blank_rows[is_missing(self[name].iloc[blank_rows])]
@@ -124,6 +124,11 @@ class Table:
 def is_lazy(data: Any) -> bool:
     """Whether the data live in an engine, which computes only when asked."""
     return engine_of(data) is not None
+
+
+def no_rows(what: str = "data") -> DesignError:
+    """The error for an empty table."""
+    return DesignError(f"There are no rows in {what}, so every arm is empty. Check any filters.")
 
 
 def as_table(data: Any, what: str) -> Table:

@@ -1,112 +1,115 @@
-"""Find one side's units, with their arms and groups, from the data and an optional roster."""
+"""Find one side's units, with their arms and groups, from the events and an optional roster.
+
+Every reader comes here, so a fault in the ids, the assignments or the groups gets the same error
+whichever reader met it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from ..design.cells import Design, check_arm_sizes
 from ..design.sides import SIDES, Grouping, Side
-from ..errors import DesignError, plain
+from ..errors import DesignError, examples, plain
 from ..linalg import Array
 from .arms import read_arms
 from .groups import check_same_blocks, read_groupings, read_subgroups
-from .ids import look_up_units
-from .options import Options
-from .placement import Crossed, Listed
-from .tables import Table
-from .uses import Columns
-from .values import check_spellings, tidy
+from .ids import UnitLookup, look_up_units
+from .request import Request
+from .rules.errors import check_missing
+from .tables import Table, no_rows
+from .values import check_spellings, missing_rows, tidy
 
 _AFTER_EXCLUSION = " once the units with no eligible pair are left out"
 
 
 @dataclass(frozen=True, eq=False)
 class Units:
-    """A side, with what a formula may read of it.
-
-    `labels` holds each arm's assignment in the user's dtype. `columns` are in the roster's own
-    order, and unit k is in row ``rows[k]`` of them.
-    """
+    """A side, with what a formula may read of it."""
 
     side: Side
+    #: Each arm's assignment, in the user's dtype.
     labels: pd.Index
+    #: The roster's columns that the formula reads, in the roster's own order.
     columns: Mapping[str, pd.Series]
+    #: Each unit's row in those columns.
     rows: Array
     #: The columns of ``subgroups=`` that describe this side.
-    subgroups: Mapping[str, Grouping] = field(default_factory=dict)
+    subgroups: Mapping[str, Grouping]
 
     def keep(self, flags: Array) -> Units:
-        """The flagged units alone."""
+        """Return the flagged units alone, or refuse if they are too few."""
         if not flags.any():
             raise DesignError(
                 f"Every arm has 0 {self.side.name}s{_AFTER_EXCLUSION}. Check the missing values."
             )
-        side, kept = self.side.take(flags), np.sort(self.rows[flags])
+        side = self.side.take(flags)
         check_arm_sizes(side, _AFTER_EXCLUSION)
-        columns = {name: column.iloc[kept] for name, column in self.columns.items()}
+        kept_rows = np.sort(self.rows[flags])
+        columns = {name: column.iloc[kept_rows] for name, column in self.columns.items()}
+        rows = np.searchsorted(kept_rows, self.rows[flags])
         subgroups = {name: grouping.take(flags) for name, grouping in self.subgroups.items()}
-        return Units(side, self.labels, columns, np.searchsorted(kept, self.rows[flags]), subgroups)
+        return Units(side, self.labels, columns, rows, subgroups)
 
 
 def read_units(
-    k: int,
-    data: Table,
-    roster: Table | None,
-    wanted: Collection[str],
-    options: Options,
-    weights: Array | None = None,
+    request: Request, axis: int, events: Table, weights: Array | None = None
 ) -> tuple[Units, Array]:
-    """Read side `k`. Returns its units, and the unit of each row of `data`.
+    """Return one side's units, and the unit of each row of `events`.
 
-    `wanted` names the roster's columns that the formula uses. If each row of `data` stands for
-    several, `weights` says how many.
+    If each row stands for several events, `weights` says how many.
     """
-    name, id_column, treatment = SIDES[k], options.ids[k], options.treatments[k]
-    known = look_up_units(
-        name, id_column, options.groupings(k).get("blocks", ()), data, roster, weights
-    )
-    arm, labels = read_arms(k, known, options)
-    rows = np.flatnonzero(arm >= 0)
-    rows = rows[np.argsort(arm[rows].astype(np.int8), kind="stable")]
-    levels = tuple(plain(label) for label in labels.tolist())
-    side = Side(name, id_column, treatment, known.ids.take(rows), levels, np.bincount(arm[rows]))
-    # Letter case is left to `Options.check_absent`: a complete grid shows that such ids differ.
-    check_spellings(f"The column {id_column!r}", side.ids, fold_case=False)
-    if groupings := read_groupings(k, known, rows, options):
-        side, order = side.grouped(**groupings)
-        rows = rows[order]
-    check_arm_sizes(side)
-
-    subgroups = read_subgroups(known, rows, options)
-    if roster is None:  # The formula can use nothing but the id.
-        columns = {id_column: pd.Series(side.ids)} if wanted else {}
-        units = Units(side, labels, columns, np.arange(len(rows)), subgroups)
-    else:
-        for column in wanted:
-            if column != id_column:
-                known.check_agreement(column)
-        columns = {column: tidy(roster[column]) for column in wanted}
-        units = Units(side, labels, columns, rows, subgroups)
-    number = np.zeros(len(known.ids), dtype=np.intp)
-    number[rows] = np.arange(len(rows))
-    return units, number.take(known.unit, mode="clip")
+    if not len(events) and request.options.absent != "zero":
+        raise no_rows()
+    return _read_units(request, axis, events, weights)
 
 
-def on_pairs(
-    names: Collection[str], columns: Columns, units: Sequence[Units], placement: Crossed | Listed
-) -> dict[str, pd.Series]:
-    """Some columns with an entry for each listed pair, from `columns` or else from a roster."""
-    found = {name: columns[name] for name in names if name in columns}
-    index = next(iter(columns.values())).index if columns else pd.RangeIndex(len(placement))
-    for k, side in enumerate(units):
-        for name in {*names} & {*side.columns}:
-            rows = side.rows[placement.design.locate(placement.position)[k]]
-            found[name] = side.columns[name].iloc[rows].set_axis(index)
-    return found
+def read_roster_units(request: Request, axis: int) -> Units:
+    """Return one side's units as its roster alone describes them."""
+    no_events = request.experiment.table.take(slice(0))
+    units, _ = _read_units(request, axis, no_events, None)
+    return units
+
+
+def complete_units(units: Units, request: Request) -> Array:
+    """Flag the units whose roster has every value that the formula needs.
+
+    Unless missing values are to be dropped, a unit that lacks one is an error.
+    """
+    gaps = {}
+    for name, column in units.columns.items():
+        flags = missing_rows(name, column)
+        if flags is not None:
+            gaps[name] = flags
+    if not gaps:
+        return np.ones(len(units.side), dtype=bool)
+
+    experiment = request.experiment
+    lacking = {name: flags for name, flags in gaps.items() if name not in experiment.filled_columns}
+    for factor in experiment.factors:
+        reads_only_this_roster = all(name in units.columns for name in factor.columns)
+        meets_gaps = any(name in gaps for name in factor.columns)
+        if factor.still_missing is not None and reads_only_this_roster and meets_gaps:
+            columns = {name: units.columns[name] for name in factor.columns}
+            lacking[factor.code] = factor.still_missing(columns)
+    missing = {name: int(flags.sum()) for name, flags in lacking.items()}
+    check_missing(missing, f"the roster {units.side.name}s=", request.options)
+
+    complete = np.ones(len(units.side), dtype=bool)
+    for flags in lacking.values():
+        complete &= ~flags[units.rows]
+    return complete
+
+
+def check_enough_remain(units: Sequence[Units], complete: Sequence[Array]) -> None:
+    """Refuse a design that cannot do without the units that `complete` does not flag."""
+    if not all(flags.all() for flags in complete):
+        remaining = [side.keep(flags) for side, flags in zip(units, complete, strict=True)]
+        design_of(remaining, after_exclusion=True)
 
 
 def design_of(units: Sequence[Units], after_exclusion: bool = False) -> Design:
@@ -115,3 +118,55 @@ def design_of(units: Sequence[Units], after_exclusion: bool = False) -> Design:
     check_same_blocks(design)
     design.check(_AFTER_EXCLUSION if after_exclusion else "")
     return design
+
+
+def needs_blocks(what: str, blocks: Grouping) -> DesignError:
+    """The error for a history whose ids, without their blocks, do not say which unit is meant."""
+    return DesignError(
+        f"Ids start again in each block, so {what} needs the block of each row. Add "
+        f"{examples(blocks.columns)} to it."
+    )
+
+
+def _read_units(
+    request: Request, axis: int, events: Table, weights: Array | None
+) -> tuple[Units, Array]:
+    options = request.options
+    name = SIDES[axis]
+    id_column = options.ids[axis]
+    roster = request.rosters[axis]
+    lookup = look_up_units(name, id_column, options.block_columns, events, roster, weights)
+
+    # The lookup's ids are candidates. Those with an arm are the units, and `rows` sorts them.
+    arm, labels = read_arms(axis, lookup, options)
+    rows = np.flatnonzero(arm >= 0)
+    rows = rows[np.argsort(arm[rows].astype(np.int8), kind="stable")]
+    levels = tuple(plain(label) for label in labels.tolist())
+    treatment = options.treatments[axis]
+    side = Side(name, id_column, treatment, lookup.ids.take(rows), levels, np.bincount(arm[rows]))
+    # Letter case is left to the rule on absent pairs: a complete grid shows that such ids differ.
+    check_spellings(f"The column {id_column!r}", side.ids, fold_case=False)
+    groupings = read_groupings(axis, lookup, rows, options)
+    if groupings:
+        side, order = side.grouped(**groupings)
+        rows = rows[order]
+    check_arm_sizes(side)
+
+    subgroups = read_subgroups(lookup, rows, options)
+    columns = _formula_columns(lookup, side, request.roster_columns[axis])
+    rows_in_columns = np.arange(len(rows)) if roster is None else rows
+    units = Units(side, labels, columns, rows_in_columns, subgroups)
+
+    unit_of_candidate = np.zeros(len(lookup.ids), dtype=np.intp)
+    unit_of_candidate[rows] = np.arange(len(rows))
+    return units, unit_of_candidate.take(lookup.unit, mode="clip")
+
+
+def _formula_columns(lookup: UnitLookup, side: Side, names: Sequence[str]) -> dict[str, pd.Series]:
+    """The named columns of a side's roster. Without a roster, the id is all that there is."""
+    if lookup.roster is None:
+        return {name: pd.Series(side.ids) for name in names}
+    for name in names:
+        if name != side.id_column:
+            lookup.check_agreement(name)
+    return {name: tidy(lookup.roster[name]) for name in names}

@@ -263,22 +263,24 @@ def is_missing(column: pd.Series) -> Array:
     return column.isna().to_numpy()
 
 
+def is_all_finite(column: pd.Series) -> bool:
+    """Whether a tidy column holds numbers, none of which is missing or infinite."""
+    if not is_numeric(column):
+        return False
+    values = column.to_numpy()
+    if values.dtype.kind != "f":
+        return True
+    return all(in_stripes(lambda rows: np.isfinite(values[rows]).all(), len(values), len(values)))
+
+
 def missing_rows(name: str, column: pd.Series) -> Array | None:
     """Flag a tidy column's missing values, or return None if it has none. Refuse infinite ones."""
+    if is_all_finite(column):
+        return None
     if is_numeric(column):
-        values = column.to_numpy()
-        if values.dtype.kind != "f" or _all_finite(values):
-            return None
-        check_finite(name, int(np.isinf(values).sum()))
+        check_finite(name, int(np.isinf(column.to_numpy()).sum()))
     missing = is_missing(column)
     return missing if missing.any() else None
-
-
-def _all_finite(values: Array) -> bool:
-    def is_finite(stripe: slice) -> np.bool_:
-        return np.isfinite(values[stripe]).all()
-
-    return all(in_stripes(is_finite, len(values), len(values)))
 
 
 def check_finite(name: str, infinite: int) -> None:

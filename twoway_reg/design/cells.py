@@ -154,6 +154,11 @@ class Design:
         seller = position - buyer * len(self.sellers)  # This is faster than a remainder.
         return buyer, seller
 
+    def spans_blocks(self, position: Array) -> Array:
+        """Flag the positions whose buyer and seller are in different blocks, and so are no pair."""
+        buyer, seller = self.locate(position)
+        return self.buyers.block_of[buyer] != self.sellers.block_of[seller]
+
     def pair_index(self, position: Array) -> pd.MultiIndex:
         """Return row labels for some positions: the two ids, after the block if there is one."""
         buyer, seller = self.locate(position)

@@ -16,7 +16,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import reduce
-from operator import mul
+from operator import mul, or_
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -90,7 +90,7 @@ class Engine:
         self.what = what
         self.scans = 0
         self.planned_scans = 2
-        with explained():
+        with explaining_errors():
             self.names = self._names()
 
     def select(self, columns: Mapping[str, str]) -> Any:
@@ -102,14 +102,14 @@ class Engine:
             if self.names.count(name) > 1:
                 raise DesignError(f"{self.what} has several columns named {name!r}. Keep one.")
         positions = {alias: self.names.index(name) for alias, name in columns.items()}
-        with explained():
+        with explaining_errors():
             return nw.from_native(self._select(positions))
 
     def upload(self, table: pa.Table) -> Any:
         """Return a small table as a frame, which queries can use until the `scan` ends."""
         return nw.from_native(self._upload(table))
 
-    def computed(self, frame: Any) -> Any:
+    def computed_once(self, frame: Any) -> Any:
         """Return the same rows, in a form whose columns the engine will compute only once.
 
         An engine may otherwise copy a column's expression into each place that reads the column.
@@ -133,7 +133,7 @@ class Engine:
         sum_columns = _sum_columns(layers)
         keys = {number: key_of(layer.group_by) for number, layer in enumerate(layers)}
 
-        copies = self.layered(self.computed(frame), len(layers))
+        copies = self.layered(self.computed_once(frame), len(layers))
         copies = copies.select("layer", key=by_layer(keys), **sum_columns)
         query = copies.group_by("layer", "key").agg(nw.col(*sum_columns).sum())
         if limit is not None:
@@ -154,7 +154,7 @@ class Engine:
         self.scans += 1
         most_scans = max(self.scans, self.planned_scans)
         try:
-            with explained(), progress_bar(self.scans, most_scans):
+            with explaining_errors(), progress_bar(self.scans, most_scans):
                 yield
         finally:
             self._clean_up()
@@ -215,7 +215,7 @@ def _gather_layers(
     """Split the fetched rows by layer, and put the layers of each group-by side by side."""
     layer_of_row = table["layer"].to_numpy()
     keys = table["key"].to_numpy()
-    sum_columns = [numbers(table[name]) for name in sum_names]
+    sum_columns = [sums_as_floats(table[name]) for name in sum_names]
 
     answers: dict[GroupBy, GroupSums] = {}
     for number, (group_by, summands) in enumerate(layers):
@@ -248,7 +248,7 @@ def product(summand: Summand) -> Any:
     return reduce(mul, factors)
 
 
-def exact(value: float) -> Any:
+def float_constant(value: float) -> Any:
     """Return a constant that is typed as a float. SQL would read a bare 0.1 as a decimal."""
     return nw.lit(float(value), nw.Float64)
 
@@ -258,17 +258,22 @@ def flag(condition: Any) -> Any:
     return nw.when(condition).then(nw.lit(1, nw.Int16)).otherwise(nw.lit(0, nw.Int16))
 
 
+def any_of(conditions: Sequence[Any]) -> Any:
+    """Return the condition that at least one of some conditions holds."""
+    return reduce(or_, conditions)
+
+
 def is_infinite(value: Any) -> Any:
     """Return the condition that a number is infinite or NaN. Engines sort NaN above infinity."""
-    return value.abs() > exact(np.finfo(float).max)
+    return value.abs() > float_constant(np.finfo(float).max)
 
 
-def numbers(column: Any) -> Array:
+def sums_as_floats(column: Any) -> Array:
     """Convert a fetched column of sums to floats. A sum of no values is null, and becomes 0."""
     return column.cast(pa.float64(), safe=False).fill_null(0.0).to_numpy()
 
 
-def changed() -> DesignError:
+def changed_error() -> DesignError:
     """Return the error for a table that gave different answers when it was read twice."""
     return DesignError(
         "The engine gave different rows or values from one pass to the next. If the query samples "
@@ -277,7 +282,7 @@ def changed() -> DesignError:
 
 
 @contextmanager
-def explained() -> Iterator[None]:
+def explaining_errors() -> Iterator[None]:
     """Turn any error that an engine raises in the block into a `DesignError` that quotes it."""
     try:
         yield

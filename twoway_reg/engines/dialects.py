@@ -15,7 +15,7 @@ import pyarrow as pa
 
 from ..data.lazy import engine_of
 from ..errors import DesignError
-from .backend import STRIDE, Engine, GroupBy, GroupSums, Summand, key_of, numbers, product
+from .backend import STRIDE, Engine, GroupBy, GroupSums, Summand, key_of, product, sums_as_floats
 
 #: Spark sends an uploaded table to every worker if it has fewer bytes than this.
 _BROADCAST_BYTES = 2**28
@@ -69,7 +69,7 @@ class DuckDB(Engine):
         answers = {}
         for number, (group_by, summands) in enumerate(wanted.items()):
             groups = table.filter(pa.array(number_of_row == number))
-            sums = numbers(groups["sums"].combine_chunks().flatten())
+            sums = sums_as_floats(groups["sums"].combine_chunks().flatten())
             by_summand = sums.reshape(-1, len(summands)).T
             answers[group_by] = GroupSums.of(groups["key"].to_numpy(), summands, by_summand)
         return answers
@@ -193,7 +193,7 @@ class Ibis(Engine):
         super().__init__(native, what)
         self._uploaded_names: list[str] = []
 
-    def computed(self, frame: Any) -> Any:
+    def computed_once(self, frame: Any) -> Any:
         """On PostgreSQL, give the frame a limit, which keeps it apart from the query around it.
 
         PostgreSQL would otherwise merge the two, and compile every copy of each expression.

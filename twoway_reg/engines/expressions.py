@@ -25,7 +25,7 @@ import numpy as np
 import patsy.builtins
 
 from ..formula.parsing import Factor
-from .backend import exact
+from .backend import float_constant
 
 #: Below this, log(1 + x) has fewer digits than two terms of its series.
 _TINY = 1e-5
@@ -44,16 +44,16 @@ class Value:
     #: The expression, whose values are floats.
     number: Any
     #: Whether the value would be a Boolean in memory.
-    truth: bool = False
+    is_boolean: bool = False
     #: Whether the value may be NaN, as the result of arithmetic may. A column has null instead.
-    computed: bool = True
+    may_be_nan: bool = True
     #: For an integer that a float may not hold, a high and a low float that add up to it exactly.
     parts: tuple[Any, Any] | None = None
 
     @property
     def known(self) -> Any:
         """The expression with null in place of NaN, which engines take to be the largest number."""
-        return self.number.fill_nan(None) if self.computed else self.number
+        return self.number.fill_nan(None) if self.may_be_nan else self.number
 
 
 _Rule = Callable[..., Value]
@@ -154,18 +154,20 @@ def _constant(value: Any) -> Value:
     parts = None
     if isinstance(value, numbers.Integral) and abs(int(value)) >= _LONG_INTEGER:
         rounding_error = int(value) - int(float(value))
-        parts = (exact(int(value)), exact(rounding_error))
+        parts = (float_constant(int(value)), float_constant(rounding_error))
     is_nan = value != value
-    return Value(exact(value), truth=isinstance(value, bool), computed=is_nan, parts=parts)
+    return Value(
+        float_constant(value), is_boolean=isinstance(value, bool), may_be_nan=is_nan, parts=parts
+    )
 
 
 def _boolean(condition: Any, if_null: bool = False) -> Value:
     """Return 1 where a condition holds, 0 where it fails, and `if_null` where it is null."""
     if if_null:
-        number = nw.when(~condition).then(exact(0)).otherwise(exact(1))
+        number = nw.when(~condition).then(float_constant(0)).otherwise(float_constant(1))
     else:
-        number = nw.when(condition).then(exact(1)).otherwise(exact(0))
-    return Value(number, truth=True, computed=False)
+        number = nw.when(condition).then(float_constant(1)).otherwise(float_constant(0))
+    return Value(number, is_boolean=True, may_be_nan=False)
 
 
 def _comparison(compare: Callable[[Any, Any], Any]) -> _Rule:
@@ -185,7 +187,7 @@ def _logical(combine: Callable[..., Any]) -> _Rule:
     """Make the rule for ``&``, ``|`` or ``~``, which takes only Booleans."""
 
     def rule(*values: Value) -> Value:
-        if not all(value.truth for value in values):
+        if not all(value.is_boolean for value in values):
             raise TypeError
         conditions = [value.number == 1 for value in values]
         return _boolean(combine(*conditions))
@@ -203,7 +205,7 @@ def _arithmetic(
     """
 
     def rule(a: Value, b: Value) -> Value:
-        if a.truth and b.truth:
+        if a.is_boolean and b.is_boolean:
             if on_booleans is None:
                 raise TypeError
             return _logical(on_booleans)(a, b)
@@ -231,26 +233,26 @@ def _combine_long_integers(combine: Callable[[Any, Any], Any], a: Value, b: Valu
 def _high_and_low(value: Value) -> tuple[Any, Any]:
     """Return a value's `parts`. A value that has none is all low part."""
     if value.parts is None:
-        return exact(0), value.number
+        return float_constant(0), value.number
     return value.parts
 
 
 def _divide(a: Any, b: Any) -> Any:
     """Divide as NumPy does, giving an infinity or NaN where engines would give null or fail."""
-    return nw.when(b == 0).then(a * exact(math.inf)).otherwise(a / b)
+    return nw.when(b == 0).then(a * float_constant(math.inf)).otherwise(a / b)
 
 
 def _log1p(x: Any) -> Any:
     """Return log(1 + x), which near 0 is found as ``x - x^2 / 2``."""
-    series = x - x * x * exact(0.5)
-    return nw.when(x.abs() < _TINY).then(series).otherwise((x + exact(1)).log())
+    series = x - x * x * float_constant(0.5)
+    return nw.when(x.abs() < _TINY).then(series).otherwise((x + float_constant(1)).log())
 
 
 def _elementwise(function: Callable[[Any], Any]) -> _Rule:
     """Make the rule for a function of one number."""
 
     def rule(value: Value) -> Value:
-        if value.truth:  # NumPy would work in half precision, and pandas negates it as "not".
+        if value.is_boolean:  # NumPy would work in half precision, and pandas negates it as "not".
             raise TypeError
         return Value(function(value.number))
 
@@ -264,7 +266,7 @@ def _cap(is_beyond: Callable[[Any, Any], Any]) -> _Rule:
         beyond = is_beyond(a.known, b.known)
         within_cap = nw.when(~beyond).then(a.number)
         capped = nw.when(beyond).then(b.number).otherwise(within_cap)
-        return Value(capped, truth=a.truth and b.truth, computed=False)
+        return Value(capped, is_boolean=a.is_boolean and b.is_boolean, may_be_nan=False)
 
     return rule
 
@@ -289,17 +291,19 @@ def _numpy_clip(value: Value, a_min: Value | None = None, a_max: Value | None = 
 def _where(condition: Value, a: Value, b: Value) -> Value:
     """Translate `np.where`, for which a missing condition counts as true."""
     chosen = nw.when(condition.number == 0).then(b.number).otherwise(a.number)
-    return Value(chosen, truth=a.truth and b.truth, computed=a.computed or b.computed)
+    return Value(
+        chosen, is_boolean=a.is_boolean and b.is_boolean, may_be_nan=a.may_be_nan or b.may_be_nan
+    )
 
 
 def _fillna(original: Value, value: Value) -> Value:
     filled = nw.coalesce(original.known, value.number)
-    return Value(filled, truth=original.truth, computed=value.computed)
+    return Value(filled, is_boolean=original.is_boolean, may_be_nan=value.may_be_nan)
 
 
 def _nan_to_num(value: Value, nan: Value | None = None) -> Value:
     if nan is None:
-        nan = Value(exact(0))
+        nan = Value(float_constant(0))
     return _fillna(value, nan)
 
 
@@ -316,12 +320,12 @@ def _unchanged(value: Value) -> Value:
 
 
 def _as_float(value: Value) -> Value:
-    return Value(value.number, truth=False, computed=value.computed)
+    return Value(value.number, is_boolean=False, may_be_nan=value.may_be_nan)
 
 
 def _as_integer(value: Value) -> Value:
     """Translate ``astype(int)`` of a Boolean. Cutting off a fraction has no translation."""
-    if not value.truth:
+    if not value.is_boolean:
         raise TypeError
     return _as_float(value)
 
@@ -333,7 +337,7 @@ _OPERATORS: dict[type, _Rule] = {
     ast.Mult: _arithmetic(operator.mul, on_booleans=operator.and_),
     ast.Div: _arithmetic(_divide),
     ast.Pow: _arithmetic(operator.pow),
-    ast.USub: _elementwise(lambda x: x * exact(-1)),
+    ast.USub: _elementwise(lambda x: x * float_constant(-1)),
     ast.UAdd: _unchanged,
     ast.Invert: _logical(operator.invert),
     ast.BitAnd: _logical(operator.and_),

@@ -23,7 +23,7 @@ from ..design.sides import Side
 from ..errors import DesignError
 from ..linalg import Array
 from ..pairs.sums import Variable
-from .backend import Engine, GroupBy, GroupSums, Summand, exact, flag
+from .backend import Engine, GroupBy, GroupSums, Summand, flag, float_constant
 
 #: The most numbers that may come back for the pairs of clusters, or of strata.
 _MOST_TOTALS = 2**27
@@ -93,7 +93,7 @@ class Query:
         - ``value{k}``: pair variable k;
         - ``d{k}``: its departure from its reference on a usable pair, and 0 on any other.
         """
-        frame = self.engine.computed(self.pairs)
+        frame = self.engine.computed_once(self.pairs)
         joined_names: list[str] = []
         for side, keys, columns in zip(self.design.sides, self.keys, by_unit, strict=True):
             units = self.engine.upload(_unit_table(side, keys, columns))
@@ -116,11 +116,13 @@ class Query:
         )
 
         departures = {
-            f"d{k}": when_usable(nw.col(f"value{k}") - exact(reference))
+            f"d{k}": when_usable(nw.col(f"value{k}") - float_constant(reference))
             for k, reference in references.items()
         }
-        frame = self.engine.computed(frame).with_columns(**departures)
-        return self.engine.computed(frame)
+        if not departures:
+            return frame
+        frame = self.engine.computed_once(frame).with_columns(**departures)
+        return self.engine.computed_once(frame)
 
     def group_sums(
         self, frame: Any, wanted: Mapping[GroupBy, Sequence[Summand]], limited: bool
@@ -160,7 +162,7 @@ def matched(blocks: bool) -> Any:
 
 def when_usable(value: Any) -> Any:
     """Return an expression that is `value` on a usable pair, and 0 on any other."""
-    return nw.when(nw.col("usable") == 1).then(value).otherwise(exact(0))
+    return nw.when(nw.col("usable") == 1).then(value).otherwise(float_constant(0))
 
 
 def _unit_table(side: Side, keys: Keys, more_columns: Mapping[str, Array]) -> pa.Table:

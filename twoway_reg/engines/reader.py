@@ -1,197 +1,255 @@
-"""Read data that stay in an engine, in as few scans as they allow."""
+"""The reader of data in an engine. `pipeline.read.Reader` says what each method must do.
+
+`events` and `pairs` describe the rows, `units` finds the units, and `variables` translates the
+formula. `scan` puts them together, with `counts`, in one main query, which answers every method
+here. It is run again only where its answer shows that it must be.
+"""
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from ..data.experiment import Experiment
-from ..data.gaps import complete_units
-from ..data.groups import choose_subgroups
-from ..data.history import history_name
-from ..data.reading import Source
-from ..data.units import design_of
-from ..data.uses import Use, Uses
+from ..data.counts import (
+    ColumnCounts,
+    FactorCounts,
+    ListedPairs,
+    PeriodComparison,
+    PeriodCounts,
+    UnmatchedIds,
+)
+from ..data.request import Period, Request
+from ..data.units import Units, complete_units, design_of
 from ..design.cells import Design
 from ..errors import DesignError
-from ..formula.expansion import Expansion, expand
+from ..formula.expansion import Expansion
 from ..formula.parsing import Formula
-from ..pairs.sums import Variable
-from .counts import Audit, CensusNeeded, any_of
-from .events import NOW, PAST, Events, open_engine
-from .query import Query
+from . import details
+from .backend import changed_error
+from .counts import Subject
+from .events import EngineEvents
+from .scan import MainQuery, Scan, build_main_query, run
 from .store import EnginePairs
-from .sums import SumsPlan, add_up
-from .units import Census, from_rosters, take_census
-from .variables import EngineBench
+from .units import EngineUnits, scan_units, units_from_rosters
 
 
-class EngineReading(NamedTuple):
-    """The experiment has the notes and the warnings. `histories` are places among the variables."""
+class EngineReader:
+    """Reads lazy Polars frames, DuckDB relations, and Spark and Ibis tables."""
 
-    experiment: Experiment
-    expansion: Expansion
-    pairs: EnginePairs
-    histories: Sequence[int]
+    #: The rows stay in the engine.
+    rows = None
 
+    #: Every unit, and then those that remain after exclusions.
+    _all_units: EngineUnits
+    _units: EngineUnits
+    #: The latest scan, and its sums for the units that remain.
+    _scan: Scan
+    _pairs: EnginePairs
 
-def read_engine(source: Source, formula: Formula, uses: Uses) -> EngineReading:
-    """Trust the rosters first. If the rows disagree with them, a census finds out why."""
-    options, what = source.options, source.options.history_keyword
-    past = None if options.history is None else open_engine(options.history, what)
-    if past is not None and type(past) is not type(source.engine):
-        raise DesignError(f"{what} and the data must be in one engine. Load one into the other's.")
-    wanted = source.locate(uses.outcome_columns, uses.covariate_columns)
-    events = Events(source.engine, source.rosters, wanted, uses, options, past)
-    if (census := from_rosters(events)) is not None:
-        with contextlib.suppress(CensusNeeded):
-            return _read(events, census, formula)
-    source.engine.planned_scans += source.engine.scans + 1
-    return _read(events, take_census(events), formula)
+    def __init__(self, request: Request, formula: Formula) -> None:
+        self._request = request
+        self._formula = formula
+        self._events = EngineEvents(request)
 
+    def count(self, period: Period) -> PeriodCounts:
+        if not period.is_history:
+            self._find_units_and_scan()
+        subjects = [Subject("column", period, name) for name in period.stored_columns]
+        if any(self._scan.totals[subject]["infinite"] for subject in subjects):
+            main = self._scan.main
+            counter_maker = replace(main.counter_maker, counts_infinite_events=True)
+            self._scan_again(replace(main, counter_maker=counter_maker))
+        return self._period_counts(period)
 
-def _read(events: Events, census: Census, formula: Formula) -> EngineReading:
-    everyone = design_of(census.units)
-    whole = [complete_units(units, events.options, events.uses) for units in census.units]
-    attempt = _Attempt(events, census.keep(whole), formula, everyone)
-    pairs = attempt.store(attempt.variables)
-    stay = pairs.active() if attempt.plan.marked else []
-    if not all(flags.all() for flags in stay):
-        attempt = replace(attempt, census=attempt.census.keep(stay))
-        pairs = pairs.take(attempt.bench.experiment.design, stay)
-        if not attempt.is_answered_by(pairs):
-            pairs = attempt.store(attempt.variables)
-    if (references := pairs.summed.better_references(pairs.zeros)) is not None:
-        pairs = attempt.run(replace(attempt.plan, references=references))
+    def exclude(self, period: Period) -> None:
+        # The query itself leaves out the pairs. What is left to do is the units that have none.
+        if period.is_history or not self._scan.main.plan.may_exclude:
+            return
+        active = self._pairs.active()
+        if all(flags.all() for flags in active):
+            return
+        self._units = self._units.keep(active)
+        main = build_main_query(self._events, self._units, self._formula)
+        pairs = self._pairs.take(main.plan.design, active)
+        if self._has_the_sums_of(main, pairs):
+            self._scan = replace(self._scan, main=main)
+            self._pairs = pairs
+        else:
+            self._scan_again(main)
 
-    summed = pairs.summed
-    attempt.audit.check_history(summed)
-    warnings, outcome_warnings = attempt.audit.warnings(summed)
-    experiment = replace(
-        attempt.bench.experiment,
-        notes=attempt.audit.notes(summed, pairs.design, int(pairs.counts.sum())),
-        warnings=warnings,
-        outcome_warnings=outcome_warnings,
-    )
-    # More metrics must not mean more scans.
-    query = attempt.query if len({*formula.outcomes}) == 1 else None
-    pairs = replace(pairs, variables=attempt.variables, query=query)
-    return EngineReading(experiment, attempt.expansion, pairs, attempt.histories)
+    def store(self) -> tuple[Expansion, EnginePairs]:
+        self._check_values()
+        main = self._scan.main
+        references = self._scan.result.better_references(main.query.zeros)
+        if references is not None:
+            self._scan_again(replace(main, plan=replace(main.plan, references=references)))
+            self._check_values()
+        # A second pass scans again, and more metrics must not mean more scans.
+        has_one_outcome = len(set(self._formula.outcomes)) == 1
+        query = main.query if has_one_outcome else None
+        return main.expansion, replace(self._pairs, variables=main.plan.variables, query=query)
 
-
-@dataclass(frozen=True, eq=False)
-class _Attempt:
-    """The main query for the units of a census, which may be fewer than `everyone`."""
-
-    events: Events
-    census: Census
-    formula: Formula
-    everyone: Design
-
-    def store(self, variables: Sequence[Variable]) -> EnginePairs:
-        return self.run(replace(self.plan, variables=variables))
-
-    def run(self, plan: SumsPlan) -> EnginePairs:
-        summed = add_up(self.query, plan, self.audit.counts(), self.audit.probes())
-        self.audit.check(summed)
-        summed.check_values()
-        return EnginePairs.of(summed, self.query)
-
-    def is_answered_by(self, pairs: EnginePairs) -> bool:
-        """Whether a query for more units, which had no pair that counts, gave the same sums."""
-        if pairs.zeros or not pairs.reweighs or self.events.past is not None:
-            return False
-        if self.plan.subgroups and pairs.design.weighted:
-            return False
-        ours, theirs = self.variables, pairs.variables
-        if [each.name for each in ours] != [each.name for each in theirs]:
-            return False
-        mixes_levels = any(self.bench.uploads) and any(
-            factor.kind == "expression" and factor not in self.bench.terms
-            for factor in self.formula.covariates
-        )
-        same = (np.array_equal(a.values, b.values) for a, b in zip(ours, theirs, strict=True))
-        return all(same) and not mixes_levels
-
-    @cached_property
-    def bench(self) -> EngineBench:
-        units, zeros = self.census.units, self.events.options.absent == "zero"
-        experiment = Experiment(design_of(units, after_exclusion=True), units, self.store, zeros)
-        return EngineBench(experiment, events=self.events)
-
-    @cached_property
-    def expansion(self) -> Expansion:
-        return expand(self.formula, self.bench.experiment, self.bench)
-
-    @cached_property
-    def variables(self) -> list[Variable]:
-        """Those of the formula, and then each distinct outcome's history."""
-        variables = list(self.expansion.variables)
-        if self.events.past is not None:
-            places = dict(zip(self.formula.outcomes, self.expansion.outcomes, strict=True))
-            lacking = [*self._lacking[PAST].values()] * (self.events.options.missing == "drop")
-            for factor, place in places.items():
-                name = history_name(factor.code, len(places))
-                lost = any_of(lacking) if lacking else None
-                variables.append(self.bench.past(factor, variables[place], name, lost))
-        return variables
+    def compare_periods(self, outcome: int, history: int) -> PeriodComparison:
+        assert self._request.history is not None
+        totals = self._scan.totals[Subject("comparison", self._request.history, outcome)]
+        return PeriodComparison(nonzero=int(self._pairs.nonzero(outcome).sum()), **totals)
 
     @property
-    def histories(self) -> list[int]:
-        outcomes = self.expansion.outcomes
-        return [] if self.events.past is None else [k + len({*outcomes}) for k in outcomes]
+    def units(self) -> Sequence[Units]:
+        return self._units.sides
 
-    @cached_property
-    def plan(self) -> SumsPlan:
-        options, experiment = self.events.options, self.bench.experiment
-        # A column's name is also its variable's, and then the census knows a typical value.
-        typical = {} if experiment.zeros else self.census.typical
-        references = {
-            k: typical.get(variable.name, variable.fill)
-            for k, variable in enumerate(self.variables)
-            if variable.level == "pair"
+    def _find_units_and_scan(self) -> None:
+        """Run the first main query whose units the events confirm."""
+        if not self._try_to_scan():
+            self._events = EngineEvents(self._request, read_all_columns=True)
+            self._try_to_scan()
+
+    def _try_to_scan(self) -> bool:
+        """Trust the rosters first, and scan for the units if the events do not bear them out.
+
+        Returns False if some rows may be blank, and those are not yet being skipped.
+        """
+        units = units_from_rosters(self._events)
+        if units is not None:
+            self._scan_with(units)
+        if units is None or self._needs_a_scan_for_units():
+            engine = self._events.engine
+            engine.planned_scans += engine.scans + 1
+            units = scan_units(self._events)
+            if units is None:
+                return False
+            self._scan_with(units)
+            assert units.scanned_events is not None
+            self._check_unchanged(units.scanned_events)
+        return self._events.skips_blank_rows or not self._history_may_have_blank_rows()
+
+    def _scan_with(self, units: EngineUnits) -> None:
+        """Run the main query for those of the units whose rosters are complete."""
+        design_of(units.sides)  # This refuses a design that is unsound with all of its units.
+        self._all_units = units
+        self._units = units.keep([complete_units(side, self._request) for side in units.sides])
+        self._run(build_main_query(self._events, self._units, self._formula))
+
+    def _scan_again(self, main: MainQuery) -> None:
+        events_before = self._total("events")
+        self._run(main)
+        self._check_unchanged(events_before)
+
+    def _run(self, main: MainQuery) -> None:
+        self._scan = run(main)
+        self._pairs = EnginePairs.of(self._scan.result, main.query)
+
+    def _total(self, field: str) -> int:
+        """One of the experiment's own counts in the latest scan."""
+        return self._scan.totals[Subject("period", self._request.experiment)][field]
+
+    def _check_unchanged(self, events_before: int) -> None:
+        if self._total("unconfirmed") or self._total("events") != events_before:
+            raise changed_error()
+
+    def _needs_a_scan_for_units(self) -> bool:
+        """Whether the events contradict the rosters, or an amount on them may describe a unit."""
+        if self._total("unconfirmed"):
+            return True
+        if not self._total("repeated"):
+            return False
+        experiment = self._request.experiment
+        for name in experiment.compared_columns:
+            varies = self._scan.totals[Subject("column", experiment, name)]["varying"]
+            if name in experiment.possible_unit_columns and not varies:
+                return True
+        return False
+
+    def _history_may_have_blank_rows(self) -> bool:
+        history = self._request.history
+        if history is None:
+            return False
+        return all(self._scan.totals[Subject("ids", history, axis)]["missing"] for axis in (0, 1))
+
+    def _has_the_sums_of(self, main: MainQuery, pairs: EnginePairs) -> bool:
+        """Whether `pairs`, which come from a scan with some idle units more, answer a query.
+
+        They do not if the units' weights or any variable's values depend on which units there are.
+        """
+        if pairs.zeros or not pairs.can_reweigh or self._request.history is not None:
+            return False
+        if main.plan.subgroups and pairs.design.weighted:
+            return False
+        wanted = main.plan.variables
+        if [variable.name for variable in wanted] != [known.name for known in pairs.variables]:
+            return False
+        for variable, known in zip(wanted, pairs.variables, strict=True):
+            if not np.array_equal(variable.values, known.values):
+                return False
+        # A pair variable such as standardize(age):x has no values here to compare.
+        has_roster_expression = any(
+            factor.kind == "expression" and factor not in main.maker.pair_factors
+            for factor in self._formula.covariates
+        )
+        return not (has_roster_expression and any(main.maker.uploads))
+
+    def _check_values(self) -> None:
+        """Refuse a variable that is not finite, with an example if one is cheap to fetch."""
+        try:
+            self._scan.result.check_values()
+        except DesignError:
+            if self._is_small():
+                details.explain_undefined(self._events, self._scan.main, self._formula)
+            raise
+
+    def _is_small(self) -> bool:
+        totals = [self._scan.totals[Subject("period", period)] for period in self._request.periods]
+        events = sum(total["events"] + total.get("unmatched", 0) for total in totals)
+        return events <= details.MOST_EVENTS
+
+    def _period_counts(self, period: Period) -> PeriodCounts:
+        """Fill in the records of `data.counts` from the latest scan."""
+        totals = dict(self._scan.totals[Subject("period", period)])
+        totals.pop("unconfirmed", None)
+        units = self._units if period.is_history else self._all_units
+        columns = {
+            name: self._column_counts(name, period, is_merged=totals["repeated"] > 0)
+            for name in period.pair_columns
         }
-        found = [units.subgroups for units in experiment.units]
-        subgroups = [*choose_subgroups(experiment.design, found, options).values()]
-        marked = options.absent == "exclude" or options.missing == "drop"
-        outcomes = sorted({*self.expansion.outcomes})
-        return SumsPlan(experiment.design, self.variables, references, outcomes, subgroups, marked)
-
-    @cached_property
-    def audit(self) -> Audit:
-        outcomes = self.expansion.outcomes
-        return Audit(
-            self.events, self.census, self.everyone, self._lacking, outcomes, self.histories
+        factors = {
+            factor: FactorCounts(**self._scan.totals[Subject("factor", period, factor)])
+            for factor in period.factors
+        }
+        unmatched_ids = []
+        if period.is_history:
+            unmatched_ids = [self._unmatched_ids(period, axis) for axis in (0, 1)]
+        return PeriodCounts(
+            design=Design(units.sides[0].side, units.sides[1].side),
+            columns=columns,
+            factors=factors,
+            list_pairs=partial(self._list_pairs, units, period),
+            unmatched_ids=unmatched_ids,
+            **totals,
         )
 
-    @cached_property
-    def query(self) -> Query:
-        events, experiment = self.events, self.bench.experiment
-        pairs, lacking = events.pairs(self.audit.fixed), [*self._lacking[NOW].values()]
-        self.variables  # noqa: B018  Making them finds the columns to upload.
-        keys = [
-            replace(own, columns={**own.columns, **uploads})
-            for own, uploads in zip(self.census.keys, self.bench.uploads, strict=True)
-        ]
-        is_listed = None if experiment.zeros or events.past is None else f"{NOW}rows"
-        lacks = any_of(lacking) if lacking and events.options.missing == "drop" else None
-        return Query(
-            events.engine, pairs, experiment.design, keys, is_listed, lacks, experiment.zeros
+    def _column_counts(self, name: str, period: Period, is_merged: bool) -> ColumnCounts:
+        totals = dict(self._scan.totals[Subject("column", period, name)])
+        varies_within_pairs = totals.pop("uneven", 0) > 0
+        return ColumnCounts(
+            is_added_up=is_merged and name not in self._scan.main.kept,
+            describes_units=name in self._scan.result.unit_level_probes and not varies_within_pairs,
+            **totals,
         )
 
-    @cached_property
-    def _lacking(self) -> Mapping[str, Mapping[Use, Any]]:
-        self.expansion  # noqa: B018  It finds the pair-level terms.
-        formula, uses = self.formula, self.events.uses
-        terms = {NOW: zip(uses.all, [*formula.outcomes, *formula.covariates], strict=True)}
-        if self.events.past is not None:
-            terms[PAST] = zip(uses.outcomes, formula.outcomes, strict=True)
-        return {
-            period: {u: lacks for u, f in own if (lacks := self.bench.lacks(f, period)) is not None}
-            for period, own in terms.items()
-        }
+    def _unmatched_ids(self, history: Period, axis: int) -> UnmatchedIds:
+        totals = self._scan.totals[Subject("ids", history, axis)]
+        none_match = not totals["matching"]
+        sample = pd.Index([])
+        if none_match or totals.get("suspect"):
+            sample = details.unmatched_ids(self._events, self._units, axis, not none_match)
+        return UnmatchedIds(none_match, sample)
+
+    def _list_pairs(self, units: EngineUnits, period: Period) -> ListedPairs | None:
+        if not self._is_small():
+            return None
+        labels = [name for name in period.compared_columns if name in self._scan.main.kept]
+        return details.list_pairs(self._events, units, period, labels)

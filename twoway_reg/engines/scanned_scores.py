@@ -34,7 +34,7 @@ from ..linalg import Array
 from ..pairs.absent import Baseline
 from ..pairs.sums import Column, Sums, Variable, cross_products
 from .arranged import ArrangedSums, GroupTotals, symmetric_from_upper
-from .backend import GroupBy, GroupSums, Summand, changed, exact
+from .backend import GroupBy, GroupSums, Summand, changed_error, float_constant
 from .breakdowns import BY_BUYER, BY_CELL, BY_CLUSTERS, BY_SELLER, Breakdown, Grains
 from .query import Query, when_usable
 
@@ -84,7 +84,7 @@ class _ScoreScan:
         """Refuse a scan that saw other pairs or other values than the main query did."""
         usable = self._totals(answers, BY_CELL, [("usable",)]).by_cell(self._design)
         if (usable[..., 0] != self.arranged.count("usable")).any():
-            raise changed()
+            raise changed_error()
         for k in self._references:
             departure = [(f"d{k}",)]
             second_reading = self._totals(answers, BY_BUYER, departure).by_unit(self._design, 0)
@@ -175,7 +175,7 @@ class _ScoreScan:
         constants = self._baseline(0, 0).constants  # They are the same in every cell.
         values = {}
         for k, column in enumerate(self.columns):
-            absent = exact(constants[k])
+            absent = float_constant(constants[k])
             for side in SIDES:
                 if getattr(column, side) is not None:
                     absent = absent + nw.col(f"{side}_part{k}")
@@ -214,7 +214,7 @@ class _ScoreScan:
             scores[f"listed{k}"] = listed
             scores[f"absent{k}"] = absent
             scores[f"change{k}"] = listed - absent
-        return self.query.engine.computed(frame).with_columns(**scores)
+        return self.query.engine.computed_once(frame).with_columns(**scores)
 
     def _added_by_pairs(self, answers: Mapping[GroupBy, GroupSums]) -> Array:
         """Return each cell's sum of ``listed listed' - absent absent'``, with no clusters.

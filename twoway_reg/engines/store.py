@@ -33,7 +33,7 @@ class EnginePairs:
     design: Design
     variables: Sequence[Variable]
     #: The main query's answer.
-    summed: QueryResult
+    result: QueryResult
     #: Which of the main query's breakdowns to read.
     breakdown: Breakdown
     #: For each side, a flag for each of the main query's units that says whether it is kept.
@@ -44,15 +44,15 @@ class EnginePairs:
     query: Query | None
 
     @classmethod
-    def of(cls, summed: QueryResult, query: Query) -> EnginePairs:
+    def of(cls, result: QueryResult, query: Query) -> EnginePairs:
         """Return the pairs of all of the main query's units."""
-        plan = summed.plan
+        plan = result.plan
         kept = [np.ones(len(side), dtype=bool) for side in plan.design.sides]
-        return cls(plan.design, plan.variables, summed, plan.whole, kept, query.zeros, query)
+        return cls(plan.design, plan.variables, result, plan.whole, kept, query.zeros, query)
 
     @cached_property
     def counts(self) -> Array:
-        if not self.summed.plan.marked:
+        if not self.result.plan.may_exclude:
             return self.design.cell_sizes
         usable = self._arranged.count("usable")
         if not self.zeros:
@@ -61,7 +61,7 @@ class EnginePairs:
         return (absent + usable).astype(np.int64)
 
     def origin(self, variable: int) -> float:
-        return self.summed.plan.references[variable]
+        return self.result.plan.references[variable]
 
     def nonzero(self, variable: int) -> Array:
         return self._arranged.count(f"nonzero{variable}").astype(np.int64)
@@ -76,7 +76,7 @@ class EnginePairs:
         design = self.design
         basis = self._arranged.weighted_basis if weighted else self._arranged.unweighted_basis
         Sums.zeros(design, len(columns))  # This refuses a size that would not fit in memory.
-        reference = self.summed.plan.references_of(columns)
+        reference = self.result.plan.references_of(columns)
         # The constants are the same in every cell.
         constants = Baseline(design, columns, 0, 0, reference).constants
         loadings = self._loadings(columns, constants)
@@ -109,7 +109,7 @@ class EnginePairs:
 
     def part(self, subgroups: Subgroups, level: int) -> tuple[EnginePairs, Part]:
         """Return one subgroup's pairs, from the main query's breakdown by the subgroup's column."""
-        breakdown = self.summed.plan.breakdown_by(subgroups)
+        breakdown = self.result.plan.breakdown_by(subgroups)
 
         def pairs_of(part: Part) -> EnginePairs:
             return replace(self.take(part.design, part.flags), breakdown=breakdown, query=None)
@@ -121,7 +121,7 @@ class EnginePairs:
             buyers, sellers = _nested_flags(part.flags, pairs.active())
             part = self.design.take(buyers, sellers)
             pairs = pairs_of(part)
-        if not pairs.reweighs:
+        if not pairs.can_reweigh:
             raise DesignError(
                 "Some units have no eligible pair in this subgroup, which changes the strata's "
                 "weights. On an engine, filter the data to the subgroup and fit it alone."
@@ -144,12 +144,12 @@ class EnginePairs:
         return bool((self.counts == self.design.cell_sizes).all())
 
     @property
-    def reweighs(self) -> bool:
+    def can_reweigh(self) -> bool:
         """Whether the engine's weighted sums can be rescaled to the weights of `design`."""
         return self._arranged.can_reweigh
 
     def active(self) -> list[Array]:
-        """Flag, on each side, the units that have a pair that counts. The plan must be `marked`."""
+        """Flag each side's units that have a pair that counts, given a plan that `may_exclude`."""
         flags = []
         for axis in (0, 1):
             (marks_by_arm,) = self._arranged.by_unit(axis, [("mark",)])
@@ -161,7 +161,7 @@ class EnginePairs:
 
     @cached_property
     def _arranged(self) -> ArrangedSums:
-        return ArrangedSums(self.design, self.summed, self.breakdown, self.kept)
+        return ArrangedSums(self.design, self.result, self.breakdown, self.kept)
 
     def _loadings(self, columns: Sequence[Column], constants: Array) -> Array:
         """Return the matrix (columns, basis) that gives what a listed pair adds to each column.
@@ -170,7 +170,7 @@ class EnginePairs:
         it adds ``d + mark * baseline``, where the baseline is the column's entry in `constants`
         plus, for a unit covariate, ``x + (the origin of x - the column's origin)``.
         """
-        plan = self.summed.plan
+        plan = self.result.plan
         position = {summand: j for j, summand in enumerate(plan.basis)}
         loadings = np.zeros((len(columns), len(plan.basis)))
         for row, column in enumerate(columns):

@@ -33,7 +33,7 @@ from ..design.sides import SIDES
 from ..errors import DesignError, counted
 from ..linalg import Array
 from ..pairs.sums import Column, Variable, typical
-from .backend import GroupBy, GroupSums, Summand, changed, exact, flag, is_infinite
+from .backend import GroupBy, GroupSums, Summand, changed_error, flag, float_constant, is_infinite
 from .breakdowns import (
     BY_BUYER,
     BY_CELL,
@@ -76,7 +76,7 @@ class SumsPlan:
     #: The subgroup columns whose levels may be fitted later.
     subgroups: Sequence[Subgroups]
     #: Whether some pairs may be excluded, so that the basis needs the mark.
-    marked: bool
+    may_exclude: bool
 
     @cached_property
     def whole(self) -> Breakdown:
@@ -104,7 +104,7 @@ class SumsPlan:
     def basis(self) -> list[Summand]:
         """The summands of the basis, which the module's docstring defines."""
         basis: list[Summand] = [(f"d{k}",) for k in self.references]
-        if self.marked:
+        if self.may_exclude:
             basis.append(("mark",))
             basis.extend(("mark", f"x{k}") for k in self.origins)
         return basis
@@ -163,7 +163,7 @@ class QueryResult:
     #: The total of each of the caller's counts, under the caller's key.
     counts: Mapping[Any, int]
     #: The names of the caller's probes that vary, but have one value for each unit of some side.
-    of_units: Collection[str]
+    unit_level_probes: Collection[str]
     #: For each pair variable, the number of usable pairs on which it is not a finite number.
     undefined: Mapping[int, int]
 
@@ -194,7 +194,7 @@ class QueryResult:
         largest = np.sqrt(self.total("eligible")) * np.sqrt(self.total(f"d{k}", f"d{k}"))
         with np.errstate(invalid="ignore"):
             if (np.abs(first - second) > _SUM_TOLERANCE * largest).any():
-                raise changed()
+                raise changed_error()
 
     def better_references(self, zeros: bool) -> dict[int, float] | None:
         """Return the pair variables' means, if the query should be run again with those.
@@ -252,10 +252,10 @@ def add_up(
     count_totals = dict(zip(counts, totals[: len(counts)], strict=True))
     undefined = dict(zip(plan.references, totals[len(counts) :], strict=True))
     by_buyer, by_seller = (answers[group_by] for group_by in by_unit)
-    of_units = [
+    unit_level_probes = [
         name for name, probe in named_probes.items() if probe.describes_units(by_buyer, by_seller)
     ]
-    return QueryResult(plan, answers, count_totals, of_units, undefined)
+    return QueryResult(plan, answers, count_totals, unit_level_probes, undefined)
 
 
 def _wanted_sums(plan: SumsPlan) -> Iterator[_WantedSums]:
@@ -310,7 +310,7 @@ def _columns_by_unit(plan: SumsPlan) -> list[dict[str, Array]]:
                 columns[name] = breakdown.representatives(axis, grain)
             if plan.design.weighted:
                 columns[breakdown.weight_column(axis)] = breakdown.weights[axis]
-        if plan.marked or plan.derives_scores:
+        if plan.may_exclude or plan.derives_scores:
             for k in plan.covariates(axis):
                 values = plan.variables[k].values
                 columns[f"x{k}"] = np.subtract(values, plan.origins[k], dtype=float)
@@ -324,7 +324,7 @@ def _columns_by_pair(plan: SumsPlan, zeros: bool) -> dict[str, Any]:
     columns = {"mark": usable - nw.col("eligible") if zeros else usable}
     for k in plan.references:
         if k in plan.outcomes:
-            is_nonzero = nw.col(f"value{k}") != exact(plan.variables[k].fill)
+            is_nonzero = nw.col(f"value{k}") != float_constant(plan.variables[k].fill)
             columns[f"nonzero{k}"] = flag((usable == 1) & is_nonzero)
     return columns
 

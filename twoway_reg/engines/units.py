@@ -12,183 +12,259 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..data.experiment import no_rows
-from ..data.history import needs_blocks
 from ..data.ids import per_unit
 from ..data.tables import Table
-from ..data.units import Units, read_units
+from ..data.units import Units, needs_blocks, read_roster_units, read_units
+from ..data.values import is_missing
 from ..design.sides import SIDES
 from ..errors import DesignError
 from ..linalg import Array
 from ..pairs.sums import typical
-from .backend import by_layer, numbers
-from .events import Events, as_floats, header, to_table
+from .backend import by_layer, sums_as_floats
+from .events import EngineEvents, is_number
 from .query import Keys
+from .tables import fetched_table
 
 
 @dataclass(frozen=True, eq=False)
-class Census:
-    """Each side's units, and how the engine's rows name them."""
+class EngineUnits:
+    """Each side's units, and the keys by which the engine's rows name them."""
 
-    units: Sequence[Units]
+    sides: Sequence[Units]
     keys: Sequence[Keys]
-    #: The number of rows, if they were scanned. If not, the main query must confirm the rosters.
-    rows: int | None = None
-    #: The amounts that have one value for each buyer, or for each seller.
-    constant: Collection[str] = ()
-    #: A typical value of each amount.
-    typical: Mapping[str, float] = field(default_factory=dict)
+    #: How many events the units' own scan saw. Without one, the rosters are yet to be confirmed.
+    scanned_events: int | None = None
+    #: From that scan: the amounts with one value for each buyer, or for each seller, and a typical
+    #: value of every amount.
+    unit_amounts: Collection[str] = ()
+    typical_amounts: Mapping[str, float] = field(default_factory=dict)
 
-    def keep(self, stay: Sequence[Array]) -> Census:
-        """Leave out the units that are not flagged."""
-        if all(flags.all() for flags in stay):
+    def keep(self, flags: Sequence[Array]) -> EngineUnits:
+        """Leave out each side's units that are not flagged."""
+        if all(side_flags.all() for side_flags in flags):
             return self
-        units = [side.keep(flags) for side, flags in zip(self.units, stay, strict=True)]
-        keys = [side.keep(flags) for side, flags in zip(self.keys, stay, strict=True)]
-        return replace(self, units=units, keys=keys)
+        sides = [self.sides[axis].keep(flags[axis]) for axis in (0, 1)]
+        keys = [self.keys[axis].keep(flags[axis]) for axis in (0, 1)]
+        return replace(self, sides=sides, keys=keys)
 
 
-def from_rosters(events: Events) -> Census | None:
-    """Take the rosters' word, if they say all that there is to say of the units."""
-    sides, data = [], header(events.engine)
-    for k, roster in enumerate(events.rosters):
-        if roster is None or not all(name in roster for name in events.described[k]):
+def side_alias(events: EngineEvents, axis: int, name: str) -> str:
+    """The alias of one side's own copy of a label. Both sides may read one label, as of a block."""
+    return f"{SIDES[axis]}_{events.labels[name]}"
+
+
+def units_from_rosters(events: EngineEvents) -> EngineUnits | None:
+    """Take the units from the rosters, or return None if only a scan can say all about them.
+
+    The keys carry the roster's value of every other label, for the main query to confirm.
+    """
+    sides = []
+    keys = []
+    for axis, roster in enumerate(events.request.rosters):
+        if roster is None or not all(name in roster for name in events.side_labels[axis]):
             return None
-        units, _ = read_units(k, data, roster, events.wanted.rosters[k], events.options)
-        table = _keys_of(events, k, units)
+        units = read_roster_units(events.request, axis)
+        key_table = _roster_keys(events, axis, units)
         # The rows may hold floats that were rounded to a roster's id.
-        if table is None or pa.types.is_floating(table.field(0).type):
+        if key_table is None or pa.types.is_floating(key_table.field(0).type):
             return None
-        copies = {}
-        for name in {*events.described[k]} - {*events.keys(0), *events.keys(1)}:
-            kind = events.key_type(name)
-            is_number = kind.is_numeric() or kind == nw.Boolean
-            values = _spelt(roster[name].iloc[units.rows], nw.Float64() if is_number else kind)
-            if values is None or not (is_number or kind == nw.String):
-                return None
-            copies[f"{SIDES[k]}_{events.labels[name]}"] = values.to_numpy(zero_copy_only=False)
-        sides.append((units, Keys(table, np.arange(len(table), dtype=np.int32), copies)))
-    return Census([units for units, _ in sides], [keys for _, keys in sides])
+        labels = _roster_labels(events, axis, roster, units)
+        if labels is None:
+            return None
+        sides.append(units)
+        keys.append(Keys(key_table, np.arange(len(key_table), dtype=np.int32), labels))
+    return EngineUnits(sides, keys)
 
 
-def take_census(events: Events) -> Census:
-    """Group the rows by buyer and by seller in one scan, and check the groups as rows in memory."""
-    aliases = [
-        {f"{side}_{events.labels[name]}": name for name in events.described[k]}
-        for k, side in enumerate(SIDES)
-    ]
-    summary = _summarize(events, aliases)
-    if not len(summary) and events.options.absent != "zero":
-        raise no_rows()
-    units, keys, constant, usual = [], [], set(), {}
-    for k, names in enumerate(aliases):
-        groups = summary.filter(pa.array(summary["layer"].to_numpy() == k))
-        types = {alias: events.types[events.labels[name]] for alias, name in names.items()}
-        table, rows = to_table(groups, names, types, "data"), numbers(groups["rows"])
-        others = {*events.options.subgroup_columns} - {*names.values()}
-        table = replace(table, names=[name for name in events.engine.names if name not in others])
-        wanted = events.wanted.rosters[k]
-        own, unit = read_units(k, table, events.rosters[k], wanted, events.options, rows)
-        units.append(own)
-        keys.append(_seen_keys(events, k, own, groups, unit))
+def scan_units(events: EngineEvents) -> EngineUnits | None:
+    """Group the events by each side's labels in one scan, and read the groups as rows in memory.
+
+    Returns None if some rows may be blank, and `events` does not skip those.
+    """
+    fetched = _group_by_labels(events)
+    layer = fetched["layer"].to_numpy()
+    groups = [fetched.filter(pa.array(layer == axis)) for axis in (0, 1)]
+    tables = [_as_labels(events, axis, groups[axis]) for axis in (0, 1)]
+    ids = events.request.options.ids
+    lacks_both_ids = all(is_missing(tables[axis][ids[axis]]).any() for axis in (0, 1))
+    if lacks_both_ids and not events.skips_blank_rows:
+        return None
+
+    sides = []
+    keys = []
+    unit_amounts = set()
+    for axis in (0, 1):
+        weights = sums_as_floats(groups[axis]["events"])
+        units, unit_of_group = read_units(events.request, axis, tables[axis], weights)
+        sides.append(units)
+        keys.append(_scanned_keys(events, axis, units, groups[axis], unit_of_group))
         for name, alias in events.amounts.items():
-            low, high = (groups[f"{alias}_{end}"].to_numpy() for end in ("min", "max"))
-            known = np.isfinite(low)
-            usual[name] = typical(np.sort(low[known]))
-            if (
-                not (low < high).any()
-                and per_unit(unit[known], len(own.side), low[known]) is not None
-            ):
-                constant.add(name)
-    return Census(units, keys, int(rows.sum()), constant, usual)
+            if _is_constant_within_units(groups[axis], alias, units, unit_of_group):
+                unit_amounts.add(name)
+
+    by_seller = groups[1]
+    typical_amounts = {}
+    for name, alias in events.amounts.items():
+        least = by_seller[f"{alias}_min"].to_numpy()
+        typical_amounts[name] = typical(np.sort(least[np.isfinite(least)]))
+    scanned_events = int(sums_as_floats(by_seller["events"]).sum())
+    return EngineUnits(sides, keys, scanned_events, unit_amounts, typical_amounts)
 
 
-def _summarize(events: Events, aliases: Sequence[Mapping[str, str]]) -> pa.Table:
-    """Each side's groups of rows, in a layer of their own, with the range of each amount."""
+def _group_by_labels(events: EngineEvents) -> pa.Table:
+    """Fetch each combination of a side's labels, with its events' number and range of amounts.
+
+    The column "layer" says which side a row is of.
+    """
+    experiment = events.request.experiment
     labels = {}
-    for k, names in enumerate(aliases):
-        for alias, name in names.items():
-            column = nw.col(events.labels[name])
-            keeps_order = (
-                name not in events.keys(k) and events.types[events.labels[name]] == nw.Enum
-            )
-            if not keeps_order and events.key_type(name) != events.types[events.labels[name]]:
-                column = column.cast(events.key_type(name))
-            labels[alias] = by_layer({k: column})
-    amounts = {alias: as_floats(alias, events.types[alias]) for alias in events.amounts.values()}
-    ends = {f"{a}_{end}": getattr(nw.col(a), end)() for a in amounts for end in ("min", "max")}
+    for axis in (0, 1):
+        for name in events.side_labels[axis]:
+            label = _grouped_label(events, axis, name)
+            labels[side_alias(events, axis, name)] = by_layer({axis: label})
+    amounts = {}
+    ranges = {}
+    for name, alias in events.amounts.items():
+        amounts[alias] = events.amount(name, experiment)
+        ranges[f"{alias}_min"] = nw.col(alias).min()
+        ranges[f"{alias}_max"] = nw.col(alias).max()
     with events.engine.scan():
-        frame = events.engine.layered(events.rows, 2).select("layer", **labels, **amounts)
-        return events.engine.fetch(frame.group_by("layer", *labels).agg(rows=nw.len(), **ends))
+        twice = events.engine.layered(events.selected[experiment], 2)
+        grouped = twice.select("layer", **labels, **amounts).group_by("layer", *labels)
+        return events.engine.fetch(grouped.agg(events=nw.len(), **ranges))
 
 
-def _seen_keys(events: Events, k: int, units: Units, groups: pa.Table, unit: Array) -> Keys:
-    """The units as the engine spells them. One with no row matters only to the history."""
-    _check_keys(events, k, units)
-    aliases = [events.labels[name] for name in events.keys(k)]
-    unit, first = np.unique(unit, return_index=True)
-    table = pa.table({alias: groups[f"{SIDES[k]}_{alias}"].take(first) for alias in aliases})
-    unseen = np.setdiff1d(np.arange(len(units.side)), unit)
-    if events.past is None or not len(unseen):
-        return Keys(table, unit)
-    listed = _keys_of(events, k, units)
-    if listed is None:
+def _grouped_label(events: EngineEvents, axis: int, name: str) -> Any:
+    """A label in its compared type, except that an enum which is no key keeps its levels' order."""
+    column = nw.col(events.labels[name])
+    stored_type = events.label_type(name)
+    if stored_type == nw.Enum and name not in events.side_keys[axis]:
+        return column
+    if stored_type == events.compared_type(name):
+        return column
+    return column.cast(events.compared_type(name))
+
+
+def _as_labels(events: EngineEvents, axis: int, groups: pa.Table) -> Table:
+    """One side's groups as a table of the user's columns."""
+    labels = events.side_labels[axis]
+    names = {side_alias(events, axis, name): name for name in labels}
+    types = {alias: events.label_type(name) for alias, name in names.items()}
+    table = fetched_table(groups, names, types, "data")
+    # An error lists all of the data's columns, but the other side's subgroups must not be read.
+    hidden = set(events.request.options.subgroup_columns) - set(labels)
+    return replace(table, names=[name for name in events.engine.names if name not in hidden])
+
+
+def _is_constant_within_units(
+    groups: pa.Table, alias: str, units: Units, unit_of_group: Array
+) -> bool:
+    low = groups[f"{alias}_min"].to_numpy()
+    high = groups[f"{alias}_max"].to_numpy()
+    if (low < high).any():
+        return False
+    is_known = np.isfinite(low)
+    return per_unit(unit_of_group[is_known], len(units.side), low[is_known]) is not None
+
+
+def _scanned_keys(
+    events: EngineEvents, axis: int, units: Units, groups: pa.Table, unit_of_group: Array
+) -> Keys:
+    """The units' keys as the scan met them. A unit with no event matters only to the history."""
+    _check_history_has_keys(events, axis, units)
+    seen, first_group = np.unique(unit_of_group, return_index=True)
+    columns = {}
+    for name in events.side_keys[axis]:
+        columns[events.labels[name]] = groups[side_alias(events, axis, name)].take(first_group)
+    table = pa.table(columns)
+
+    history = events.request.history
+    unseen = np.setdiff1d(np.arange(len(units.side)), seen)
+    if history is None or not len(unseen):
+        return Keys(table, seen)
+    from_roster = _roster_keys(events, axis, units)
+    if from_roster is None:
+        id_type = events.compared_type(events.request.options.ids[axis])
         raise DesignError(
-            f"On an engine, {events.past.what} needs the ids in the roster {SIDES[k]}s= to have "
-            f"the same type as there, {events.key_type(events.options.ids[k])}. Cast them."
+            f"On an engine, {history.table.what} needs the ids in the roster {SIDES[axis]}s= to "
+            f"have the same type as there, {id_type}. Cast them."
         )
-    table = pa.concat_tables([table.cast(listed.schema), listed.take(unseen)])
-    return Keys(table, np.concatenate([unit, unseen]))
+    table = pa.concat_tables([table.cast(from_roster.schema), from_roster.take(unseen)])
+    return Keys(table, np.concatenate([seen, unseen]))
 
 
-def _keys_of(events: Events, k: int, units: Units) -> pa.Table | None:
-    """The roster's keys in the engine's types, in the order of the units, if they convert."""
-    _check_keys(events, k, units)
-    roster: Table | None = events.rosters[k]
+def _roster_keys(events: EngineEvents, axis: int, units: Units) -> pa.Table | None:
+    """Each unit's keys from its roster, in the engine's types, or None if they do not convert."""
+    _check_history_has_keys(events, axis, units)
+    roster = events.request.rosters[axis]
     assert roster is not None
-    columns = {
-        events.labels[name]: _spelt(
-            roster[name].iloc[units.rows],
-            events.key_type(name),
-            wide=events.types[events.labels[name]].is_integer(),
-        )
-        for name in events.keys(k)
-    }
-    return None if any(column is None for column in columns.values()) else pa.table(columns)
+    columns = {}
+    for name in events.side_keys[axis]:
+        is_integer = events.label_type(name).is_integer()
+        column = _converted(roster[name].iloc[units.rows], events.compared_type(name), is_integer)
+        if column is None:
+            return None
+        columns[events.labels[name]] = column
+    return pa.table(columns)
 
 
-def _check_keys(events: Events, k: int, units: Units) -> None:
+def _roster_labels(
+    events: EngineEvents, axis: int, roster: Table, units: Units
+) -> dict[str, Array] | None:
+    """Each unit's labels that are not keys, as floats or text, or None if they do not convert."""
+    labels = {}
+    for name in events.side_labels[axis]:
+        if name in events.keys:
+            continue
+        dtype = events.compared_type(name)
+        if is_number(dtype):
+            dtype = nw.Float64()
+        elif dtype != nw.String:
+            return None
+        values = _converted(roster[name].iloc[units.rows], dtype)
+        if values is None:
+            return None
+        labels[side_alias(events, axis, name)] = values.to_numpy(zero_copy_only=False)
+    return labels
+
+
+def _check_history_has_keys(events: EngineEvents, axis: int, units: Units) -> None:
+    """Refuse a history that names units by id alone, where ids start again in each block."""
+    history = events.request.history
     blocks = units.side.blocks
-    if events.past is None or blocks is None or len(events.keys(k)) > 1:
+    if history is None or blocks is None:
         return
-    if not units.side.ids.is_unique:
-        raise needs_blocks(events.past.what, blocks)
+    if len(events.side_keys[axis]) == 1 and not units.side.ids.is_unique:
+        raise needs_blocks(history.table.what, blocks)
 
 
-def _spelt(column: pd.Series, dtype: Any, wide: bool = False) -> pa.Array | None:
+def _converted(column: pd.Series, dtype: Any, is_integer: bool = False) -> pa.Array | None:
     """A roster's column in one of the engine's types, or None if that would change a value.
 
-    With `wide`, text stands for integers.
+    With `is_integer`, text stands for the engine's wide integers.
     """
     try:
         target = nw.Schema({"column": dtype}).to_arrow().types[0]
         if dtype == nw.String and isinstance(column.iloc[0], uuid.UUID):
             column = column.map(str)
-        elif dtype == nw.String and wide:
+        elif dtype == nw.String and is_integer:
             column = pd.Series([format(value, "d") for value in column.tolist()])
-        own = pa.array(column, from_pandas=True)
-        own = own.combine_chunks() if isinstance(own, pa.ChunkedArray) else own
-        own = own.dictionary_decode() if pa.types.is_dictionary(own.type) else own
-        if _family(own.type) != _family(target):
+        original = pa.array(column, from_pandas=True)
+        if isinstance(original, pa.ChunkedArray):
+            original = original.combine_chunks()
+        if pa.types.is_dictionary(original.type):
+            original = original.dictionary_decode()
+        if _family(original.type) != _family(target):
             return None
-        spelt = own.cast(target)
-        return spelt if spelt.cast(own.type).equals(own) else None
+        converted = original.cast(target)
+        survives = converted.cast(original.type).equals(original)
     except (pa.ArrowException, NotImplementedError, OverflowError, TypeError, ValueError):
         return None
+    return converted if survives else None
 
 
 def _family(kind: pa.DataType) -> str:
-    """Values are converted only within a family."""
+    """Values are converted only within a family, so that the text "1" never matches the id 1."""
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
         return "number"
     return str(kind).removeprefix("large_")

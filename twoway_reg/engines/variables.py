@@ -1,10 +1,10 @@
-"""Make the variables of data in an engine. Those that vary by pair become expressions."""
+"""Turn pair-level factors into expressions that an engine evaluates on the frame of pairs."""
 
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import reduce
 from operator import mul
 from typing import Any
@@ -13,155 +13,185 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from ..data.uses import COUNT
+from ..data.request import COUNT, Period
+from ..data.units import Units
 from ..data.values import is_numeric
+from ..design.cells import Design
 from ..design.sides import SIDES
 from ..errors import DesignError
 from ..formula.coding import Choice, Product
 from ..formula.evaluation import Evaluator, Values, undefined
 from ..formula.parsing import Factor
 from ..formula.syntax import as_python_reads, name_of
-from ..formula.variables import Evaluated, Workbench
+from ..formula.variables import Evaluated, VariableMaker, differs_between_absent_pairs
 from ..linalg import Array
 from ..pairs.sums import Variable
-from .backend import exact
-from .counts import any_of
-from .events import NOW, PAST, SPLIT, Events
+from .backend import any_of, float_constant
+from .events import SPLIT, EngineEvents
 from .expressions import Untranslatable, Value, translate
+from .pairs import PairColumn, events_in
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class EngineBench(Workbench):
-    """Terms of one roster's columns are evaluated in memory, as ever."""
+class EngineVariables(VariableMaker):
+    """Makes variables that have an expression in place of values, where they vary by pair."""
 
-    events: Events
-    #: For each side, the values by unit that the expressions read.
-    uploads: tuple[dict[str, Array], ...] = field(default_factory=lambda: ({}, {}))
-    #: Each pair-level factor's expression.
-    terms: dict[Factor, Value] = field(default_factory=dict)
+    def __init__(self, events: EngineEvents, design: Design, units: Sequence[Units]) -> None:
+        super().__init__(design, units, zeros=events.request.experiment.absent == "zero")
+        self._events = events
+        #: The expression of each factor that has been evaluated on the experiment's pairs.
+        self.pair_factors: dict[Factor, Value] = {}
+        #: For each side, the values by unit that the expressions made so far read, by name.
+        self.uploads: tuple[dict[str, Array], dict[str, Array]] = ({}, {})
 
-    def factor(self, factor: Factor, role: str = "covariate") -> Evaluated:
-        sides = [units for units in self.experiment.units if {*factor.columns} & {*units.columns}]
-        if role == "covariate" and len(sides) == 1 and {*factor.columns} <= {*sides[0].columns}:
-            return super().factor(factor, role)
-        term = self.terms[factor] = self._translated(factor, NOW)
-        roster = sides[0].columns if len(sides) == 1 else {}
-        index = next(iter(roster.values())).index if roster else pd.RangeIndex(1)
-        zeros = {name: roster.get(name, pd.Series(0.0, index)) for name in factor.columns}
-        evaluator, values, absent = Evaluator.trained(factor, zeros), Values(np.empty((0, 1))), None
-        if self.experiment.zeros:
-            if len(sides) == 2:
-                raise _not_with_zeros(factor.code, "combines a buyer's and a seller's covariate")
-            fills = zeros[factor.columns[0]] if factor.kind == "column" else evaluator.run(zeros)[0]
-            absent = Values(np.asarray(fills, dtype=float)[:, None])
-            if not np.isfinite(absent.data).all():
-                example = {name: 0 for name in zeros if name not in roster}
-                raise undefined(factor, "on every absent pair", example)
-            if np.ptp(absent.data):
-                raise _not_with_zeros(factor.code, "differs from one absent pair to another")
-        if term.truth and role == "covariate":
-            values = Values(np.empty(0, dtype=np.intp), (False, True))
-            absent = absent and Values(absent.data[:, 0].astype(np.intp), (False, True))
-        return Evaluated("pair", values, evaluator, absent)
+    @property
+    def pairs_in_memory(self) -> int:
+        return 0
 
-    def variable(self, product: Product, factors: Mapping[Factor, Evaluated]) -> Variable:
-        parts = {factor: factors[factor] for factor in product.choices}
-        if {part.level for part in parts.values()} in ({"buyer"}, {"seller"}):
-            return super().variable(product, factors)
-        fill = 0.0
-        if self.experiment.zeros:
-            fills = [product.choices[f].of(p.absent.data)[0] for f, p in parts.items() if p.absent]
-            fill = float(np.prod(fills))
-            if fill and len(fills) < len(parts):
-                raise _not_with_zeros(product.name, "differs from one absent pair to another")
-        columns = [self._column(f, parts[f], choice) for f, choice in product.choices.items()]
+    def evaluate_on_pairs(self, factor: Factor, role: str) -> Evaluated:
+        expression = self.expression(factor, self._events.request.experiment)
+        self.pair_factors[factor] = expression
+        absent_rows = self._absent_rows(factor)
+        evaluator = Evaluator.trained(factor, absent_rows)
+        absent = self._on_absent_pairs(evaluator, absent_rows) if self.zeros else None
+        if not expression.is_boolean or role != "covariate":
+            return Evaluated("pair", Values(np.empty((0, 1))), evaluator, absent)
+
+        # A Boolean covariate is categorical, as it is in memory.
+        levels = (False, True)
+        if absent is not None:
+            absent = Values(absent.data[:, 0].astype(np.intp), levels)
+        return Evaluated("pair", Values(np.empty(0, dtype=np.intp), levels), evaluator, absent)
+
+    def pair_variable(
+        self, product: Product, factors: Mapping[Factor, Evaluated], fill: float
+    ) -> Variable:
+        columns = [
+            self._chosen_column(factor, factors[factor], choice)
+            for factor, choice in product.choices.items()
+        ]
         return Variable(product.name, "pair", np.empty(0), fill, reduce(mul, columns))
 
-    def past(self, factor: Factor, outcome: Variable, name: str, lost: Any) -> Variable:
-        """An outcome's history. Where `lost` holds, if given, the pair counts as having none."""
-        return replace(outcome, name=name, stored_as=self._translated(factor, PAST, lost).number)
+    def history_variable(
+        self, factor: Factor, outcome: Variable, name: str, dropped: Any
+    ) -> Variable:
+        """An outcome's past. A pair for which `dropped` holds, if that is given, has no history."""
+        history = self._events.request.history
+        assert history is not None
+        expression = self.expression(factor, history, dropped)
+        return replace(outcome, name=name, stored_as=expression.number)
 
-    def lacks(self, factor: Factor, period: str) -> Any:
-        """Where a pair-level factor has no value, or None if it always has one."""
-        names = [name for name in factor.columns if name != COUNT or name in self.events.amounts]
-        if factor not in self.terms or not names:
+    def where_missing(self, factor: Factor, period: Period) -> Any:
+        """The condition that a pair lacks a factor, or None if no pair of complete units can."""
+        names = [name for name in factor.columns if name != COUNT or name in period.stored_columns]
+        if factor not in self.pair_factors or not names:
             return None
-        gaps = any_of([self._leaf(name, factor, period).number.is_null() for name in names])
-        return gaps & self._translated(factor, period).known.is_null() if factor.fills else gaps
+        lacks = any_of([self.column(name, factor, period).number.is_null() for name in names])
+        if factor.fills:
+            lacks = lacks & self.expression(factor, period).known.is_null()
+        return lacks
 
-    def _column(self, factor: Factor, part: Evaluated, choice: Choice) -> Any:
-        if part.level != "pair":
-            return self._uploaded(SIDES.index(part.level), choice.of(part.values.data))
-        number = self.terms[factor].number
-        if choice.weights is None:
-            return number
-        return (
-            nw.when(number == 1).then(exact(choice.weights[1])).otherwise(exact(choice.weights[0]))
-        )
+    def expression(self, factor: Factor, period: Period, zero_where: Any = None) -> Value:
+        """Translate a factor. Its pair columns are 0 where `zero_where` holds, if that is given."""
+        names = {as_python_reads(name): name for name in factor.columns}
+        names |= {name: name for name in factor.columns}
 
-    def _translated(self, factor: Factor, period: str, lost: Any = None) -> Value:
-        spellings = {as_python_reads(name): name for name in factor.columns}
-        spellings |= {name: name for name in factor.columns}
-
-        def leaf(node: ast.expr) -> Value | None:
-            name = spellings.get(COUNT if ast.unparse(node) == COUNT else name_of(node) or "")
-            return None if name is None else self._leaf(name, factor, period, lost)
+        def column_at(node: ast.expr) -> Value | None:
+            written = COUNT if ast.unparse(node) == COUNT else name_of(node)
+            if written not in names:
+                return None
+            return self.column(names[written], factor, period, zero_where)
 
         try:
             if not factor.columns:
                 raise Untranslatable(factor.code)
-            return translate(factor, leaf)
+            return translate(factor, column_at)
         except Untranslatable as error:
-            part = "" if str(error) == factor.code else f", because of {error}"
+            because = "" if str(error) == factor.code else f", because of {error}"
             raise DesignError(
-                f"The term {factor.code} cannot be evaluated on an engine{part}. A pair-level term "
-                "may use arithmetic, comparisons, count(), logs, roots, absolute values, caps and "
-                "fillna. Compute anything else as a column in the engine, after adding up any "
+                f"The term {factor.code} cannot be evaluated on an engine{because}. A pair-level "
+                "term may use arithmetic, comparisons, count(), logs, roots, absolute values, caps "
+                "and fillna. Compute anything else as a column in the engine, after adding up any "
                 "duplicates. For a cap at a quantile, find it first and write the number. In a "
                 "roster, a buyer's or a seller's covariate may be any term."
             ) from None
 
-    def _leaf(self, name: str, factor: Factor, period: str, lost: Any = None) -> Value:
-        for k, units in enumerate(self.experiment.units):
+    def column(self, name: str, factor: Factor, period: Period, zero_where: Any = None) -> Value:
+        """One of a factor's columns on the frame of pairs: a roster's, an amount, or count()."""
+        for axis, units in enumerate(self.units):
             if name in units.columns:
-                return self._of_roster(k, units.columns[name].iloc[units.rows], factor)
+                if not is_numeric(units.columns[name]):
+                    raise Untranslatable(factor.code)
+                return self._roster_column(axis, units.columns[name].to_numpy()[units.rows])
 
-        def column(suffix: str) -> Any:
-            own = nw.col(period + suffix).cast(nw.Float64)
-            return own if lost is None else nw.when(lost).then(exact(0)).otherwise(own)
+        def as_float(summary: Any) -> Any:
+            number = summary.cast(nw.Float64)
+            if zero_where is None:
+                return number
+            return nw.when(zero_where).then(float_constant(0)).otherwise(number)
 
-        if name not in self.events.amounts:
-            return Value(column("rows"), computed=False)
-        alias = self.events.amounts[name]
-        # Round-off matters to a transform, and to a ratio whose denominator cancels.
-        is_plain = factor.kind == "column" and len(self.events.uses.outcomes) == 1
-        number, parts = column(alias if is_plain else f"{alias}_exact"), None
-        if self.events.is_long(alias, period):
-            parts = (
-                nw.when(~number.is_null()).then(column(f"{alias}_high")),
-                column(f"{alias}_low"),
-            )
-        return Value(number, computed=False, parts=parts)
+        if name not in period.stored_columns:
+            return Value(as_float(events_in(period)), may_be_nan=False)
+        amount = PairColumn.of_amount(self._events, name, period)
+        # Round-off matters only to a transform, and to a ratio whose denominator cancels.
+        is_only_summed = factor.kind == "column" and len(period.outcomes) == 1
+        number = as_float(amount.value if is_only_summed else amount.exact_value)
+        if not self._events.is_long(name, period):
+            return Value(number, may_be_nan=False)
+        high = nw.when(~number.is_null()).then(as_float(amount.summary("high")))
+        return Value(number, may_be_nan=False, parts=(high, as_float(amount.summary("low"))))
 
-    def _of_roster(self, k: int, column: pd.Series, factor: Factor) -> Value:
-        if not is_numeric(column):
-            raise Untranslatable(factor.code)
-        values, parts = column.to_numpy(), None
+    def _absent_rows(self, factor: Factor) -> dict[str, pd.Series]:
+        """A factor's columns on absent pairs: one row, or one for each unit of its roster."""
+        axes = self.rosters_read_by(factor)
+        roster = self.units[axes[0]].columns if len(axes) == 1 else {}
+        index = next(iter(roster.values())).index if roster else pd.RangeIndex(1)
+        return {name: roster.get(name, pd.Series(0.0, index)) for name in factor.columns}
+
+    def _on_absent_pairs(self, evaluator: Evaluator, rows: Mapping[str, pd.Series]) -> Values:
+        """Evaluate a factor on `_absent_rows`, and refuse it unless it has one finite value."""
+        factor = evaluator.factor
+        if factor.kind == "column":
+            result = rows[factor.columns[0]]
+        else:
+            result, _ = evaluator.run(rows)
+        values = np.asarray(result, dtype=float)
+        if not np.isfinite(values).all():
+            raise undefined_on_absent_pairs(factor, self._events.request.experiment)
+        if np.ptp(values):
+            raise differs_between_absent_pairs(factor.code)
+        return Values(values[:, None])
+
+    def _chosen_column(self, factor: Factor, evaluated: Evaluated, choice: Choice) -> Any:
+        """One column of a factor: its number or, for a category, its level's weight."""
+        if evaluated.level != "pair":
+            return self._upload(SIDES.index(evaluated.level), choice.of(evaluated.values.data))
+        number = self.pair_factors[factor].number
+        if choice.weights is None:
+            return number
+        if_false, if_true = choice.weights
+        return (
+            nw.when(number == 1).then(float_constant(if_true)).otherwise(float_constant(if_false))
+        )
+
+    def _roster_column(self, axis: int, values: Array) -> Value:
+        parts = None
         if values.dtype.kind in "iu" and np.abs(values.astype(float)).max() >= 2**53:
-            parts = (self._uploaded(k, values - values % SPLIT), self._uploaded(k, values % SPLIT))
-        return Value(self._uploaded(k, values), computed=False, parts=parts)
+            low = values % SPLIT
+            parts = (self._upload(axis, values - low), self._upload(axis, low))
+        return Value(self._upload(axis, values), may_be_nan=False, parts=parts)
 
-    def _uploaded(self, k: int, values: Array) -> Any:
-        own, values = self.uploads[k], values.astype(float)
-        same = (name for name, held in own.items() if np.array_equal(held, values, equal_nan=True))
-        name = next(same, f"{SIDES[k]}_column{len(own)}")
-        own[name] = values
+    def _upload(self, axis: int, values: Array) -> Any:
+        """Have a value for each of a side's units joined to the pairs, and return its column."""
+        uploads = self.uploads[axis]
+        values = values.astype(float)
+        for name, uploaded in uploads.items():
+            if np.array_equal(uploaded, values, equal_nan=True):
+                return nw.col(name)
+        name = f"{SIDES[axis]}_column{len(uploads)}"
+        uploads[name] = values
         return nw.col(name)
 
 
-def _not_with_zeros(name: str, reason: str) -> DesignError:
-    return DesignError(
-        f"With absent='zero', the term {name} cannot be fitted, because it {reason}. Use terms of "
-        "one roster's columns, or transforms of the data's columns that are defined at 0, such as "
-        "np.log1p. Otherwise pass a row for every pair, and leave out absent='zero'."
-    )
+def undefined_on_absent_pairs(factor: Factor, period: Period) -> DesignError:
+    zeros = {name: 0 for name in factor.columns if name in period.pair_columns}
+    return undefined(factor, "on every absent pair", zeros)

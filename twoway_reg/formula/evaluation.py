@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..data.uses import Columns
+from ..data.request import Columns
 from ..data.values import (
     are_dates,
     encode_levels,

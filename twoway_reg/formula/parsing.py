@@ -21,7 +21,7 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from ..data.uses import COUNT
+from ..data.request import COUNT
 from ..design.sides import SIDES
 from ..errors import DesignError, check_choice, unknown
 from .operators import multiply_out

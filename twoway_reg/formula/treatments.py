@@ -1,60 +1,77 @@
-"""Evaluate the formula's treatment factors on one row for each cell."""
+"""Evaluate the formula's treatment factors, such as ``C(wb)``, on one row for each cell."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from ..data.experiment import Experiment
+from ..data.units import Units
+from ..design.cells import Design
 from ..errors import DesignError
-from .evaluation import Columns, Values, evaluate, some_rows
+from ..linalg import Array
+from .evaluation import Values, evaluate, some_rows
 from .parsing import Factor
 
 
-def treatment_values(factor: Factor, experiment: Experiment) -> Values:
-    """A treatment factor's value in each cell."""
-    cells = np.arange(len(experiment.design.cells))
-    arms = np.divmod(cells, experiment.design.shape[1])
-    for units, arm in zip(experiment.units, arms, strict=True):
-        plain = factor.kind == "column" and units.labels.dtype.kind in "iuf"
-        if plain and factor.columns == (units.side.treatment_column,):
-            return Values(units.labels.to_numpy(dtype=float)[arm, None])
-    labels = [_labels(factor, pd.Series(units.labels)) for units in experiment.units]
-    table: Columns = {
-        side.treatment_column: pd.Series(own.array.take(arm))
-        for side, own, arm in zip(experiment.design.sides, labels, arms, strict=True)
-        if side.treatment_column in factor.columns
-    }
-    values = evaluate(factor, table, pd.RangeIndex(len(cells)), "label")
+def treatment_values(factor: Factor, design: Design, units: Sequence[Units]) -> Values:
+    """Return a treatment factor's value in each cell."""
+    cells = np.arange(len(design.cells))
+    arms_of_cells = np.divmod(cells, design.shape[1])
+    columns = {}
+    for side_units, arm_of_cell in zip(units, arms_of_cells, strict=True):
+        name = side_units.side.treatment_column
+        if name not in factor.columns:
+            continue
+        if factor.kind == "column" and side_units.labels.dtype.kind in "iuf":
+            return Values(side_units.labels.to_numpy(dtype=float)[arm_of_cell, None])
+        columns[name] = pd.Series(_arm_labels(factor, side_units).array.take(arm_of_cell))
+
+    values = evaluate(factor, columns, pd.RangeIndex(len(cells)), "label")
     if factor.kind != "expression":
         return values
-    uneven = evaluate(factor, *some_rows(table, np.append(cells, [0] * len(cells))), "label")
-    if values.matches(uneven.take(cells)):
+    # A fixed function of the assignments is the same when one cell has many more rows.
+    lopsided_rows = np.append(cells, [0] * len(cells))
+    lopsided = evaluate(factor, *some_rows(columns, lopsided_rows), "label")
+    if values.matches(lopsided.take(cells)):
         return values
+    return _evaluate_on_units(factor, units, arms_of_cells)
 
-    # Something like center(wb), which depends on the size of each arm.
-    for side, own, arm in zip(experiment.design.sides, labels, arms, strict=True):
-        if factor.columns == (side.treatment_column,):
-            columns = some_rows({side.treatment_column: own}, side.arm_of)
-            first = np.array([rows.start for rows in side.arms])
-            values = evaluate(factor, *columns, "label")
-            if values.matches(values.take(first[side.arm_of])):
-                return values.take(first[arm])
+
+def _evaluate_on_units(
+    factor: Factor, units: Sequence[Units], arms_of_cells: Sequence[Array]
+) -> Values:
+    """Each cell's value of a factor such as ``center(wb)``, which depends on the arms' sizes."""
+    for side_units, arm_of_cell in zip(units, arms_of_cells, strict=True):
+        side = side_units.side
+        if factor.columns != (side.treatment_column,):
+            continue
+        by_arm = {side.treatment_column: _arm_labels(factor, side_units)}
+        values = evaluate(factor, *some_rows(by_arm, side.arm_of), "label")
+        first_unit = np.array([arm.start for arm in side.arms])
+        is_constant_in_each_arm = values.matches(values.take(first_unit[side.arm_of]))
+        if is_constant_in_each_arm:
+            return values.take(first_unit[arm_of_cell])
     raise DesignError(
         f"{factor.code} is not a fixed function of the assignments. Write its constants out, as "
         "in 'I(wb*ws - 0.25)'."
     )
 
 
-def _labels(factor: Factor, labels: pd.Series) -> pd.Series:
-    """Each arm's label, as a number in arithmetic such as ``I(wb*ws)``.
+def _arm_labels(factor: Factor, units: Units) -> pd.Series:
+    """Each arm's label, which becomes a number for plain arithmetic such as ``I(wb*ws)``.
 
     Two labels that are not numbers count there as 1 and, for the control, 0.
     """
-    reads_labels = factor.namespace or factor.syntax.reads_labels
-    if factor.kind != "expression" or reads_labels or labels.dtype.kind in "biuf":
+    labels = pd.Series(units.labels)
+    if factor.kind != "expression" or labels.dtype.kind in "biuf":
+        return labels
+    if factor.namespace or factor.syntax.reads_labels:
         return labels
     numbers = pd.to_numeric(labels.astype(object), errors="coerce")
     if numbers.notna().all():
         return numbers
-    return pd.Series([1, 0]) if len(labels) == 2 else labels
+    if len(labels) == 2:
+        return pd.Series([1, 0])
+    return labels

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.uses import COUNT, Columns
+from ..data.request import COUNT, Columns
 from ..data.values import encode, is_numeric, looks_numeric, not_numbers
 from ..errors import DesignError
 from .parsing import Factor

@@ -9,7 +9,7 @@ from ..errors import DesignError, NoAnswer, check_choice
 from ..inference.subgroups import SubgroupFit, SubgroupFits
 from ..pairs.sums import Pairs
 from ..regression.fitting import Specification, fit_regression
-from .reading import Dataset
+from .dataset import Dataset
 from .states import ModelState
 
 

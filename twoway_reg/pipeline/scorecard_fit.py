@@ -13,8 +13,8 @@ from ..inference.estimates import Inference
 from ..regression.fitting import Specification, fit_regression
 from ..threads import in_parallel
 from .analysis import fit_subgroups
+from .dataset import Dataset
 from .metrics import Metric, distinct_left_sides
-from .reading import Dataset
 from .scorecard_state import ScorecardState
 from .states import ModelState, ResultState
 

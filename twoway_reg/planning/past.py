@@ -17,7 +17,8 @@ import pandas as pd
 from ..errors import DesignError, counted
 from ..linalg import ROUND_OFF
 from ..pairs.sums import Pairs
-from ..pipeline.reading import Dataset, read_unassigned
+from ..pipeline.dataset import Dataset
+from ..pipeline.read import read_unassigned
 from ..regression.fitting import FEW_NONZERO, Specification, fit_regression
 from ..regression.solved import Regression
 

@@ -1,0 +1,122 @@
+"""What a reader counts in a period. Every reader fills in these records, and `rules` judges them.
+
+A pair is *listed* if it has an event, and *absent* if it has none. A count that the request does
+not ask for keeps its default.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from ..design.cells import Design
+from ..linalg import Array
+from .request import FactorUse
+
+
+@dataclass
+class ColumnCounts:
+    """The counts of one pair column."""
+
+    #: Events on which it is infinite and, if that could be refused, events on which it is missing.
+    infinite: int = 0
+    missing: int = 0
+    #: Whether some pair's events were added up. Labels, and a unit's own values, are not.
+    is_added_up: bool = False
+
+    # For `Period.compared_columns`, among the pairs with several events that all have a value:
+    #: Pairs whose events differ.
+    varying: int = 0
+    #: Pairs whose events all have the same value other than 0, and those where it is not 1 either.
+    copied: int = 0
+    copied_other_than_one: int = 0
+
+    #: For `Period.baseline_columns`: whether it varies, but not within a buyer, or not within a
+    #: seller.
+    describes_units: bool = False
+
+    # For `Period.possibly_left_joined`:
+    #: Pairs on which it is not 0, and those among them on which every outcome column is 0.
+    nonzero: int = 0
+    nonzero_without_outcome: int = 0
+
+
+@dataclass
+class FactorCounts:
+    """The counts of one outcome or covariate."""
+
+    #: Listed pairs on which it has no value, though their units have all that they need.
+    missing: int = 0
+    #: With `Period.may_select_on_outcome`: listed pairs on which all of its pair columns are 0.
+    zero: int = 0
+    #: With `Period.outcomes_may_lose_pairs`: pairs that are dropped only for another outcome.
+    lost_to_others: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class UnmatchedIds:
+    """The history's ids on one side that belong to no unit of the experiment."""
+
+    #: Whether no event at all has the id of a unit.
+    none_match: bool
+    #: A sample of the distinct ids. A reader may leave out those that cannot be misspelt.
+    sample: pd.Index
+
+
+@dataclass(frozen=True, eq=False)
+class ListedPairs:
+    """The positions of pairs in the design, from which an error takes its example."""
+
+    listed: Array
+    #: The pairs with several events.
+    repeated: Array
+    #: For each label column, the pairs whose events have different labels.
+    with_mixed_labels: Mapping[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodCounts:
+    """The counts of one period."""
+
+    #: The units that were counted. In the experiment these are all units, and in the history
+    #: those that remain once the experiment's missing values have been dealt with.
+    design: Design
+    #: Events whose buyer and seller are both units.
+    events: int
+    #: Listed pairs, and those of them with several events.
+    listed: int
+    repeated: int
+    #: The counts of each of `Period.pair_columns`, and of each of `Period.factors`.
+    columns: Mapping[str, ColumnCounts]
+    factors: Mapping[FactorUse, FactorCounts]
+    #: Lists the pairs, which is done only for an error. It returns None if they are too many.
+    list_pairs: Callable[[], ListedPairs | None]
+
+    #: In the experiment: events whose buyer and seller are in different blocks.
+    across_blocks: int = 0
+    #: In the history: events that belong to no pair of the experiment, and each side's ids there.
+    unmatched: int = 0
+    unmatched_ids: Sequence[UnmatchedIds] = ()
+    #: In the history: listed pairs on which some outcome has no value.
+    incomplete: int = 0
+
+    @property
+    def absent(self) -> int:
+        """The number of pairs with no event."""
+        return self.design.pairs - self.listed
+
+
+@dataclass(frozen=True)
+class PeriodComparison:
+    """One outcome against its own history, in numbers of listed pairs that count."""
+
+    #: The outcome is not what it is on an absent pair.
+    nonzero: int
+    #: The two periods differ; and among those, the experiment's value is the larger.
+    different: int
+    above_history: int
+    #: The experiment's value is positive; and among those, the history's is the same.
+    positive: int
+    positive_and_equal: int

@@ -1,0 +1,159 @@
+"""The pair stage on an engine: one group-by that brings both periods' events to pairs.
+
+The frame of pairs offers several summaries of each column, and an engine computes only those that
+a query goes on to use. A pair that has events in only one period has none in the other, and its
+amounts there are 0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from ..data.request import Period
+from ..data.round_off import DIGITS, MOST_DECIMALS
+from .backend import flag, float_constant, is_infinite
+from .events import EngineEvents, prefix
+
+
+@dataclass(frozen=True)
+class PairColumn:
+    """Names the summaries of one label or amount in the frame of pairs."""
+
+    alias: str
+
+    @classmethod
+    def of_amount(cls, events: EngineEvents, name: str, period: Period) -> PairColumn:
+        return cls(prefix(period) + events.amounts[name])
+
+    def summary(self, suffix: str) -> Any:
+        """One summary of the pair's events.
+
+        Every column has "known", which counts the events with a value, "min" and "max". An amount
+        also has "sum", "gross" (the sum of absolute values) and "infinite" (a count), and a long
+        integer has "high" and "low".
+        """
+        return nw.col(f"{self.alias}_{suffix}")
+
+    @property
+    def value(self) -> Any:
+        """The pair's value of an amount, or null if it is missing."""
+        return nw.col(self.alias)
+
+    @property
+    def exact_value(self) -> Any:
+        """The same without round-off, which costs more."""
+        return nw.col(f"{self.alias}_exact")
+
+
+def events_column(period: Period) -> str:
+    """The name of the column that holds a pair's number of events in a period."""
+    return f"{prefix(period)}events"
+
+
+def events_in(period: Period) -> Any:
+    return nw.col(events_column(period))
+
+
+def pair_frame(events: EngineEvents, kept: Collection[str]) -> Any:
+    """Return a frame with a row for each pair of keys. The amounts in `kept` are not added up."""
+    periods = events.request.periods
+    summaries = {}
+    values: dict[str, Any] = {}
+    for period in periods:
+        summaries[events_column(period)] = (
+            nw.len() if len(periods) == 1 else nw.col(f"{prefix(period)}event").count()
+        )
+    for name, alias in events.labels.items():
+        if name not in events.keys:
+            summaries |= _summaries(alias)
+    for period in periods:
+        for name in period.stored_columns:
+            summaries |= _amount_summaries(events, name, period, is_kept=name in kept)
+            values |= _amount_values(events, name, period, is_kept=name in kept)
+
+    stacked = _stacked([events.frame(period) for period in periods])
+    pairs = stacked.group_by(*(events.labels[name] for name in events.keys)).agg(**summaries)
+    return pairs.with_columns(**values) if values else pairs
+
+
+def _summaries(alias: str) -> dict[str, Any]:
+    column = nw.col(alias)
+    return {
+        f"{alias}_known": column.count(),
+        f"{alias}_min": column.min(),
+        f"{alias}_max": column.max(),
+    }
+
+
+def _amount_summaries(
+    events: EngineEvents, name: str, period: Period, is_kept: bool
+) -> dict[str, Any]:
+    alias = PairColumn.of_amount(events, name, period).alias
+    summaries = _summaries(alias)
+    if events.is_long(name, period):
+        for part in (f"{alias}_high", f"{alias}_low"):
+            summaries[part] = nw.col(part).max() if is_kept else nw.col(part).sum()
+    summaries[f"{alias}_sum"] = nw.col(alias).sum()
+    summaries[f"{alias}_gross"] = nw.col(alias).abs().sum()
+    summaries[f"{alias}_infinite"] = flag(is_infinite(nw.col(alias))).cast(nw.Int64).sum()
+    return summaries
+
+
+def _amount_values(
+    events: EngineEvents, name: str, period: Period, is_kept: bool
+) -> dict[str, Any]:
+    """The expressions behind `PairColumn.value` and `PairColumn.exact_value`."""
+    column = PairColumn.of_amount(events, name, period)
+    has_value = column.summary("known") == events_in(period)
+    if is_kept:
+        value = column.summary("min").fill_null(0.0)
+        exact_value = value
+    else:
+        if name in period.filled_columns:
+            has_value = has_value | (column.summary("known") > 0)
+        value = column.summary("sum")
+        exact_value = value
+        dtype = events.amount_type(name, period)
+        if period.options.duplicates == "sum" and not dtype.is_integer():
+            exact_value = _without_round_off(column, events_in(period), dtype)
+    return {
+        column.alias: nw.when(has_value).then(value),
+        f"{column.alias}_exact": nw.when(has_value).then(exact_value),
+    }
+
+
+def _without_round_off(column: PairColumn, events: Any, dtype: Any) -> Any:
+    """A pair's sum, with its round-off removed as `data.round_off` defines."""
+    total = column.summary("sum")
+    gross = column.summary("gross")
+    step = float(np.finfo(float).eps) / 2
+    precision = float(np.finfo(np.float32).eps) / 2 if dtype == nw.Float32 else step
+    round_off = gross * (float_constant(precision) + events * float_constant(step))
+    cancels = (total.abs() <= round_off) & (gross < np.inf)
+
+    can_round = (gross > 10.0 ** (DIGITS - MOST_DECIMALS - 1)) & (gross <= 10.0**DIGITS)
+    scale = float_constant(10) ** (float_constant(DIGITS) - gross.log(10).ceil())
+    rounded = (total * scale + float_constant(0.5)).floor().cast(nw.Float64) / scale
+
+    cleaned = nw.when(can_round).then(rounded).otherwise(total)
+    cleaned = nw.when(cancels).then(float_constant(0)).otherwise(cleaned)
+    return nw.when(events < 2).then(total).otherwise(cleaned)
+
+
+def _stacked(frames: Sequence[Any]) -> Any:
+    """One frame under another, with null in the columns that each lacks."""
+    if len(frames) == 1:
+        return frames[0]
+    schemas = [frame.collect_schema() for frame in frames]
+    types = {name: dtype for schema in schemas for name, dtype in schema.items()}
+    padded = []
+    for frame, schema in zip(frames, schemas, strict=True):
+        columns = {name: nw.lit(None, dtype) for name, dtype in types.items()}
+        columns |= {name: nw.col(name) for name in schema}
+        padded.append(frame.select(**columns))
+    return nw.concat(padded)

@@ -1,0 +1,36 @@
+"""Tell the request how a formula's factors use their columns."""
+
+from __future__ import annotations
+
+import itertools
+from functools import partial
+
+from ..data.request import FactorUse
+from .evaluation import undefined_rows
+from .parsing import Factor, Formula
+
+
+def factor_uses(formula: Formula) -> tuple[list[FactorUse], list[FactorUse]]:
+    """Describe the formula's outcomes, and its covariates, each in the formula's own order."""
+    distinct = {factor: _use(factor, formula) for factor in dict.fromkeys(formula.outcomes)}
+    outcomes = [distinct[factor] for factor in formula.outcomes]
+    covariates = [_use(factor, formula) for factor in formula.covariates]
+    return outcomes, covariates
+
+
+def _use(factor: Factor, formula: Formula) -> FactorUse:
+    labels = tuple(name for name in factor.syntax.labels if name in factor.columns)
+    still_missing = partial(undefined_rows, factor) if factor.fills else None
+    return FactorUse(factor.code, factor.columns, labels, _products(factor, formula), still_missing)
+
+
+def _products(factor: Factor, formula: Formula) -> tuple[tuple[str, str], ...]:
+    """The different columns that are multiplied within a factor, or by a term such as ``a:b``."""
+    products = list(factor.syntax.products)
+    for term in formula.terms:
+        if factor not in term[:-1]:  # The term's earlier factors answer for its last one.
+            continue
+        for other in term:
+            if other is not factor:
+                products += itertools.product(factor.columns, other.columns)
+    return tuple((first, second) for first, second in products if first != second)

@@ -1,0 +1,1 @@
+"""The reader of tables in memory. `reader` lists its steps."""

@@ -1,0 +1,153 @@
+"""Count in memory what `data.counts` defines. `engines.counts` does the same on an engine."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from ..data.counts import ColumnCounts, FactorCounts, ListedPairs, PeriodComparison, PeriodCounts
+from ..data.request import FactorUse, Period
+from ..data.values import is_all_finite, is_amount, is_missing, is_numeric
+from ..linalg import Array
+from ..pairs.grid import Grid
+from ..pairs.sparse import SparsePairs
+from .events import Events
+from .gaps import Gaps
+from .pairs import Merge, PairTable, is_constant_within_units
+from .placement import Placement
+
+
+def count_events(events: Events, period: Period) -> dict[str, ColumnCounts]:
+    """Start each pair column's counts with those that need its single events."""
+    columns = {name: ColumnCounts() for name in period.pair_columns}
+    for name in period.stored_columns:
+        column = events.columns[name]
+        if is_all_finite(column):
+            continue
+        columns[name].missing = int(is_missing(column).sum())
+        if is_numeric(column):
+            columns[name].infinite = int(np.isinf(column.to_numpy()).sum())
+
+    for name in period.baseline_columns:
+        column = events.columns[name]
+        if is_numeric(column) and column.min() < column.max():
+            values = column.to_numpy(dtype=float)
+            columns[name].describes_units = is_constant_within_units(events.placement, values)
+    return columns
+
+
+def count_period(
+    period: Period,
+    events: Events,
+    columns: Mapping[str, ColumnCounts],
+    table: PairTable,
+    merge: Merge,
+    gaps: Gaps,
+) -> PeriodCounts:
+    """Add the counts of pairs to the `columns` from `count_events`, and gather all the counts."""
+    _count_merged_columns(columns, merge)
+    _count_left_joins(columns, period, table)
+    incomplete = 0
+    across_blocks = 0
+    if period.is_history:
+        incomplete = _count(gaps.in_any_of(period.outcomes))
+    elif table.design.buyers.blocks is not None:
+        across_blocks = _count(table.design.spans_blocks(events.placement.position))
+    mixed_labels = {
+        name: merge.repeated[low < high]
+        for name, (low, high) in merge.extremes.items()
+        if name not in merge.added_up
+    }
+    return PeriodCounts(
+        design=table.design,
+        events=len(events.placement),
+        listed=len(table),
+        repeated=len(merge.repeated),
+        incomplete=incomplete,
+        columns=columns,
+        factors={factor: _count_factor(factor, period, table, gaps) for factor in period.factors},
+        list_pairs=partial(_list_pairs, table.placement, merge.repeated, mixed_labels),
+        across_blocks=across_blocks,
+        unmatched=events.unmatched,
+        unmatched_ids=events.unmatched_ids,
+    )
+
+
+def compare_periods(pairs: Grid | SparsePairs, outcome: int, history: int) -> PeriodComparison:
+    """Compare an outcome with its history, given their places among the variables."""
+    now = pairs.variables[outcome].values
+    past = pairs.variables[history].values
+    if isinstance(pairs, SparsePairs) and pairs.holes is not None:
+        now = now[~pairs.holes]
+        past = past[~pairs.holes]
+    is_positive = now > 0
+    is_equal = now == past
+    return PeriodComparison(
+        nonzero=_count(now != pairs.variables[outcome].fill),
+        different=now.size - _count(is_equal),
+        above_history=_count(now > past),
+        positive=_count(is_positive),
+        positive_and_equal=_count(is_positive & is_equal),
+    )
+
+
+def _count_merged_columns(columns: Mapping[str, ColumnCounts], merge: Merge) -> None:
+    for name in merge.added_up:
+        columns[name].is_added_up = True
+    for name, (low, high) in merge.extremes.items():
+        is_copied = (low == high) & (high != 0)
+        columns[name].varying = _count(low < high)
+        columns[name].copied = _count(is_copied)
+        columns[name].copied_other_than_one = _count(is_copied & (high != 1))
+
+
+def _count_left_joins(
+    columns: Mapping[str, ColumnCounts], period: Period, table: PairTable
+) -> None:
+    if not period.possibly_left_joined:
+        return
+    has_outcome = _any_nonzero(table, period.outcome_columns)
+    for name in period.possibly_left_joined:
+        is_nonzero = _any_nonzero(table, [name])
+        columns[name].nonzero = _count(is_nonzero)
+        columns[name].nonzero_without_outcome = _count(is_nonzero & ~has_outcome)
+
+
+def _count_factor(factor: FactorUse, period: Period, table: PairTable, gaps: Gaps) -> FactorCounts:
+    counts = FactorCounts()
+    if factor in gaps.by_factor:
+        counts.missing = _count(gaps.by_factor[factor])
+    if factor not in period.outcomes:
+        return counts
+    if period.may_select_on_outcome:
+        counts.zero = _count(~_any_nonzero(table, period.pair_columns_of(factor)))
+    if period.outcomes_may_lose_pairs and gaps.by_factor:
+        dropped_anyway = gaps.in_any_of([factor, *period.covariates])
+        counts.lost_to_others = _count(gaps.in_any_of(period.outcomes) & ~dropped_anyway)
+    return counts
+
+
+def _any_nonzero(table: PairTable, names: Sequence[str]) -> Array:
+    """Flag the listed pairs on which any of these columns is an amount other than 0."""
+    flags = np.zeros(len(table), dtype=bool)
+    for name in names:
+        if is_amount(table.columns[name]):
+            values = table.columns[name].to_numpy()
+            zero = np.zeros(1, values.dtype)  # A duration has a zero of its own type.
+            flags |= np.abs(values) > zero
+    return flags
+
+
+def _list_pairs(
+    placement: Placement, repeated: Array, mixed_labels: Mapping[str, Array]
+) -> ListedPairs:
+    """Turn rows of the pair table into positions."""
+    position = placement.position
+    with_mixed_labels = {name: position[rows] for name, rows in mixed_labels.items()}
+    return ListedPairs(position, position[repeated], with_mixed_labels)
+
+
+def _count(flags: Array) -> int:
+    return int(np.count_nonzero(flags))

@@ -1,0 +1,55 @@
+"""The dataset: what reading gives, and all that anything after reading may know of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from ..design.cells import Subgroups
+from ..formula.recipe import Recipe
+from ..memory.store import Rows
+from ..pairs.sums import Pairs
+from ..regression.fitting import Specification
+from ..regression.regressors import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Checked pairs, and the part that each of their variables plays, by its place among them."""
+
+    pairs: Pairs
+    layout: Layout
+    recipe: Recipe
+    #: The variable of each of the layout's covariate columns, after the constant.
+    covariates: Sequence[int]
+    #: The variable of the formula's outcome, and then of any others, in the order asked for.
+    outcomes: Sequence[int]
+    #: With ``history=``, the variable of each outcome's past.
+    histories: Sequence[int]
+    subgroups: Mapping[str, Subgroups]
+    #: The pairs as the user's rows. None on an engine.
+    rows: Rows | None
+    notes: Sequence[str]
+    #: The warnings that concern every outcome, and those of each one, by its place in `outcomes`.
+    warnings: Sequence[str]
+    outcome_warnings: Mapping[int, Sequence[str]]
+
+    def specification(
+        self, outcome: int = 0, denominator: int | None = None, decompose: bool = False
+    ) -> Specification:
+        """The regression of one outcome, or of its ratio to another, by places in `outcomes`."""
+        used = [outcome]
+        denominator_variable = None
+        if denominator is not None:
+            denominator_variable = self.outcomes[denominator]
+            if denominator != outcome:
+                used.append(denominator)
+        histories = [self.histories[place] for place in used] if self.histories else []
+        return Specification(
+            self.layout,
+            self.outcomes[outcome],
+            self.covariates,
+            denominator_variable,
+            histories,
+            decompose,
+        )

@@ -1,0 +1,162 @@
+"""The one flow by which all data are read: request, events, pairs, dataset.
+
+A reader does the work on the rows, and counts what it meets. `data.rules` decides from those counts
+what to refuse, to note and to warn of. The history is a second period through the same steps.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any, Protocol
+
+from ..data.counts import PeriodComparison, PeriodCounts
+from ..data.groups import choose_subgroups
+from ..data.options import Options
+from ..data.request import Period, Request, make_request
+from ..data.rules.errors import check_period, check_periods_differ
+from ..data.rules.notes import period_notes
+from ..data.rules.warnings import outcome_warnings, overlapping_history, shared_warnings
+from ..data.units import Units
+from ..errors import DesignError, check_keywords
+from ..formula.expansion import Expansion
+from ..formula.parsing import Formula, one_term, parse, quoted
+from ..formula.request import factor_uses
+from ..memory.reader import MemoryReader
+from ..memory.store import Rows
+from ..pairs.sums import Pairs
+from .dataset import Dataset
+from .inputs import Inputs, open_inputs
+
+#: The fields of `Options` that are no keywords of a plan.
+_NOT_IN_PLANS = ("assigned", "history", "subgroups")
+
+
+class Reader(Protocol):
+    """What `read` asks of a source of data, in the order in which it asks."""
+
+    def count(self, period: Period) -> PeriodCounts:
+        """Read a period's events, bring them to pairs, and count. The experiment comes first."""
+
+    def exclude(self, period: Period) -> None:
+        """Leave out what lacks a value, once the rules have accepted the period's counts."""
+
+    def store(self) -> tuple[Expansion, Pairs]:
+        """Evaluate the formula. The pairs hold its variables, and then each outcome's past."""
+
+    def compare_periods(self, outcome: int, history: int) -> PeriodComparison:
+        """Compare a stored outcome with its past, given their places among the variables."""
+
+    @property
+    def units(self) -> Sequence[Units]:
+        """The buyers and the sellers that remain."""
+
+    @property
+    def rows(self) -> Rows | None:
+        """The stored pairs as the user's rows, if they are in memory."""
+
+
+def read(
+    formula: str, inputs: Inputs, scope: Mapping[str, Any], more_outcomes: Sequence[str] = ()
+) -> Dataset:
+    """Read and check the data once, for the formula's outcome and for any more left sides.
+
+    `scope` holds the caller's names, in which the formula finds its functions.
+    """
+    options = inputs.options
+    treatments = options.treatments if options.assigned else ()
+    parsed = parse(formula, inputs.names, treatments, scope, more_outcomes)
+    outcomes, covariates = factor_uses(parsed)
+    request = make_request(
+        inputs.data, inputs.history, inputs.rosters, outcomes, covariates, options
+    )
+
+    reader = _choose_reader(inputs, request, parsed)
+    counts = {}
+    for period in request.periods:
+        counts[period] = reader.count(period)
+        check_period(period, counts[period])
+        reader.exclude(period)
+    return _make_dataset(request, reader, counts)
+
+
+def read_unassigned(
+    data: Any,
+    outcome: str,
+    covariates: Sequence[str] = (),
+    earlier: Any = None,
+    scope: Mapping[str, Any] | None = None,
+    /,
+    **keywords: Any,
+) -> Dataset:
+    """Read a plan's data, which have no assignments, as an experiment with one arm on each side.
+
+    `outcome` and each of `covariates` is a column's name or a formula's term. `earlier` plays the
+    part of ``history=``.
+    """
+    known = [field.name for field in fields(Options) if field.name not in _NOT_IN_PLANS]
+    check_keywords("keyword", keywords, ["subset", *known])
+    subset = keywords.pop("subset", None)
+    options = Options(**keywords, assigned=False, history=earlier)
+    if not isinstance(outcome, str):
+        raise DesignError(
+            f"outcome must be a column's name or an expression as text, not {outcome!r}. "
+            "A Ratio cannot be planned: plan its numerator and its denominator."
+        )
+    if not all(isinstance(term, str) for term in covariates):
+        raise DesignError("covariates must be a list of column names, or of a formula's terms.")
+
+    inputs = open_inputs(data, subset, options)
+    left = one_term(outcome, inputs.names, "Name the outcome's column, or 'count()' to count rows.")
+    terms = [quoted(term) if term in inputs.names else f"({term})" for term in covariates]
+    right = " + ".join(["1", *terms])
+    return read(f"{left} ~ {right}", inputs, scope or {})
+
+
+def _choose_reader(inputs: Inputs, request: Request, formula: Formula) -> Reader:
+    if not inputs.on_engine:
+        return MemoryReader(request, formula)
+    from ..engines.reader import EngineReader  # It needs PyArrow, which is an extra.
+
+    return EngineReader(request, formula)
+
+
+def _make_dataset(
+    request: Request, reader: Reader, counts: Mapping[Period, PeriodCounts]
+) -> Dataset:
+    """Store the pairs of a reader that has counted every period, and add the rules' messages."""
+    expansion, pairs = reader.store()
+    subgroups_by_side = [units.subgroups for units in reader.units]
+    subgroups = choose_subgroups(pairs.design, subgroups_by_side, request.options)
+
+    notes = []
+    for period in request.periods:
+        notes += period_notes(period, counts[period], pairs)
+    experiment = request.experiment
+    shared = shared_warnings(experiment, counts[experiment])
+    by_outcome = {}
+    for place, outcome in enumerate(experiment.outcomes):
+        warnings = outcome_warnings(outcome, experiment, counts[experiment])
+        by_outcome[place] = [warning for warning in warnings if warning not in shared]
+
+    histories = []
+    if request.history is not None:
+        histories = expansion.histories
+        comparisons = list(map(reader.compare_periods, expansion.outcomes, histories))
+        check_periods_differ(comparisons, request.options)
+        for place, outcome in enumerate(experiment.outcomes):
+            by_outcome[place] += overlapping_history(outcome, comparisons[place], pairs.design)
+
+    return Dataset(
+        pairs=pairs,
+        layout=expansion.layout,
+        recipe=expansion.recipe,
+        covariates=expansion.covariates,
+        outcomes=expansion.outcomes,
+        histories=histories,
+        subgroups=subgroups,
+        rows=reader.rows,
+        notes=notes,
+        warnings=[*shared, *expansion.warnings],
+        outcome_warnings=by_outcome,
+    )
