@@ -24,7 +24,7 @@ from .subgroups import SubgroupComparison, additive_difference_covariance
 #: What the summary adds for an estimator that keeps the default `Estimator.matrix`.
 MATRIX_NOTE = "Joint tests and slopes use the two-way sandwich without its intersection term."
 
-#: The attributes of `Estimator` that let a caller save work, and the methods that they vouch for.
+#: The attributes of `Estimator` that let a caller save work, and the methods that they describe.
 _SHORT_CUTS = ("needs_second_pass", "thread_safe", "planned_by_formula")
 _VARIANCE_METHODS = ("cell_variances", "difference_covariance")
 

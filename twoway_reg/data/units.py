@@ -131,6 +131,7 @@ def needs_blocks(what: str, blocks: Grouping) -> DesignError:
 def _read_units(
     request: Request, axis: int, events: Table, weights: Array | None
 ) -> tuple[Units, Array]:
+    """Do the work of `read_units`, on a table that may be empty."""
     options = request.options
     name = SIDES[axis]
     id_column = options.ids[axis]

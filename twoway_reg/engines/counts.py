@@ -77,6 +77,7 @@ class CounterMaker:
         return probes
 
     def _of_period(self, period: Period) -> Counters:
+        """The fields of `PeriodCounts`, and "unconfirmed": the pairs that contradict the units."""
         events = events_in(period)
         counters = self._within(
             period, {"events": events, "listed": flag(events > 0), "repeated": flag(events > 1)}
@@ -94,6 +95,7 @@ class CounterMaker:
         return counters
 
     def _of_column(self, name: str, period: Period) -> Counters:
+        """The fields of `ColumnCounts`, and "uneven", from which the reader makes one more."""
         if name not in period.stored_columns:  # It is count().
             return {}
         column = PairColumn.of_amount(self.events, name, period)
@@ -124,6 +126,7 @@ class CounterMaker:
         return self._within(period, counters)
 
     def _of_factor(self, factor: FactorUse, period: Period) -> Counters:
+        """The fields of `FactorCounts`."""
         counters = {}
         # Any other factor with a gap is refused for the gap in its column.
         may_have_gaps = factor.fills_gaps or period.options.missing == "drop"

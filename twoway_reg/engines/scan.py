@@ -135,6 +135,7 @@ def _plan(
     variables: Sequence[Variable],
     expansion: Expansion,
 ) -> SumsPlan:
+    """Say what the main query must sum, and from which reference value for each variable."""
     options = events.request.options
     references = {}
     for place, variable in enumerate(variables):

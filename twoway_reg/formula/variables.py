@@ -113,6 +113,7 @@ class VariableMaker(ABC):
         return fill
 
     def _evaluate_on_roster(self, factor: Factor, axis: int) -> Evaluated:
+        """Evaluate a covariate once for each of one side's units."""
         units = self.units[axis]
         columns = {name: units.columns[name] for name in factor.columns}
         index = columns[factor.columns[0]].index

@@ -25,6 +25,7 @@ def _merging_notes(counts: PeriodCounts) -> list[str]:
 
 
 def _exclusion_notes(period: Period, counts: PeriodCounts, pairs: Pairs) -> list[str]:
+    """Say what became of the absent pairs, of those with missing values, and of their units."""
     notes = []
     if period.absent == "zero":
         eligible = counts.design.pairs
