@@ -48,7 +48,7 @@ class CounterMaker:
     history_of: Mapping[int, int]
     #: Whether to count the infinite events themselves. It is cheaper to count the pairs whose sum
     #: is infinite, and that shows just as well that there are none.
-    counts_infinite_events: bool
+    counts_infinite_events: bool = False
 
     def counters(self) -> dict[Subject, Counters]:
         """Every counter that the request asks for."""

@@ -14,7 +14,6 @@ import pandas as pd
 
 from ..data.counts import ListedPairs
 from ..data.request import Period
-from ..design.cells import Design
 from ..errors import DesignError
 from ..formula.evaluation import evaluate
 from ..formula.expansion import undefined_in_history
@@ -40,7 +39,7 @@ def list_pairs(
     events: EngineEvents, units: EngineUnits, period: Period, labels: Collection[str]
 ) -> ListedPairs:
     """Fetch a period's listed pairs. `labels` names the amounts that were not added up."""
-    design = Design(units.sides[0].side, units.sides[1].side)
+    design = units.design
     is_listed = events_in(period) > 0
     if period.is_history:
         is_listed = is_listed & matched(blocks=design.buyers.blocks is not None)
@@ -135,8 +134,10 @@ def _holds_integers(events: EngineEvents, units: EngineUnits, name: str, period:
 
 def _pairs_with_units(events: EngineEvents, units: EngineUnits) -> Any:
     """The frame of pairs, with the numbers of their units as ``buyer_unit`` and ``seller_unit``."""
-    design = Design(units.sides[0].side, units.sides[1].side)
-    query = Query(events.engine, pair_frame(events, ()), design, units.keys, None, None, False)
+    pairs = pair_frame(events, kept=())
+    query = Query(
+        events.engine, pairs, units.design, units.keys, listed=None, lacks=None, zeros=False
+    )
     return query.frame([], {}, _unit_numbers(units))
 
 

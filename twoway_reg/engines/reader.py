@@ -2,7 +2,7 @@
 
 `events` and `pairs` describe the rows, `units` finds the units, and `variables` translates the
 formula. `scan` puts them together, with `counts`, in one main query, which answers every method
-here. It is run again only where its answer shows that it must be.
+here. `first_scan` runs it, and it is run again only where its answer shows that it must be.
 """
 
 from __future__ import annotations
@@ -23,18 +23,16 @@ from ..data.counts import (
     UnmatchedIds,
 )
 from ..data.request import Period, Request
-from ..data.units import Units, complete_units, design_of
-from ..design.cells import Design
+from ..data.units import Units
 from ..errors import DesignError
 from ..formula.expansion import Expansion
 from ..formula.parsing import Formula
 from . import details
-from .backend import changed_error
 from .counts import Subject
-from .events import EngineEvents
-from .scan import MainQuery, Scan, build_main_query, run
+from .first_scan import first_scan
+from .scan import MainQuery, build_main_query, run
 from .store import EnginePairs
-from .units import EngineUnits, scan_units, units_from_rosters
+from .units import EngineUnits
 
 
 class EngineReader:
@@ -43,21 +41,18 @@ class EngineReader:
     #: The rows stay in the engine.
     rows = None
 
-    #: Every unit, and then those that remain after exclusions.
-    _all_units: EngineUnits
-    _units: EngineUnits
-    #: The latest scan, and its sums for the units that remain.
-    _scan: Scan
-    _pairs: EnginePairs
-
     def __init__(self, request: Request, formula: Formula) -> None:
+        """Scan at once, since one scan counts both periods."""
         self._request = request
         self._formula = formula
-        self._events = EngineEvents(request)
+        first = first_scan(request, formula)
+        self._events = first.events
+        self._all_units = first.all_units
+        #: The latest scan, and its sums for the units that remain.
+        self._scan = first.scan
+        self._pairs = EnginePairs.of(first.scan.result, first.scan.main.query)
 
     def count(self, period: Period) -> PeriodCounts:
-        if not period.is_history:
-            self._find_units_and_scan()
         subjects = [Subject("column", period, name) for name in period.stored_columns]
         if any(self._scan.totals[subject]["infinite"] for subject in subjects):
             main = self._scan.main
@@ -72,8 +67,7 @@ class EngineReader:
         active = self._pairs.active()
         if all(flags.all() for flags in active):
             return
-        self._units = self._units.keep(active)
-        main = build_main_query(self._events, self._units, self._formula)
+        main = build_main_query(self._events, self._scan.main.units.keep(active), self._formula)
         pairs = self._pairs.take(main.plan.design, active)
         if self._has_the_sums_of(main, pairs):
             self._scan = replace(self._scan, main=main)
@@ -100,75 +94,13 @@ class EngineReader:
 
     @property
     def units(self) -> Sequence[Units]:
-        return self._units.sides
-
-    def _find_units_and_scan(self) -> None:
-        """Run the first main query whose units the events confirm."""
-        if not self._try_to_scan():
-            self._events = EngineEvents(self._request, read_all_columns=True)
-            self._try_to_scan()
-
-    def _try_to_scan(self) -> bool:
-        """Trust the rosters first, and scan for the units if the events do not bear them out.
-
-        Returns False if some rows may be blank, and those are not yet being skipped.
-        """
-        units = units_from_rosters(self._events)
-        if units is not None:
-            self._scan_with(units)
-        if units is None or self._needs_a_scan_for_units():
-            engine = self._events.engine
-            engine.planned_scans += engine.scans + 1
-            units = scan_units(self._events)
-            if units is None:
-                return False
-            self._scan_with(units)
-            assert units.scanned_events is not None
-            self._check_unchanged(units.scanned_events)
-        return self._events.skips_blank_rows or not self._history_may_have_blank_rows()
-
-    def _scan_with(self, units: EngineUnits) -> None:
-        """Run the main query for those of the units whose rosters are complete."""
-        design_of(units.sides)  # This refuses a design that is unsound with all of its units.
-        self._all_units = units
-        self._units = units.keep([complete_units(side, self._request) for side in units.sides])
-        self._run(build_main_query(self._events, self._units, self._formula))
+        return self._scan.main.units.sides
 
     def _scan_again(self, main: MainQuery) -> None:
-        events_before = self._total("events")
-        self._run(main)
-        self._check_unchanged(events_before)
-
-    def _run(self, main: MainQuery) -> None:
-        self._scan = run(main)
-        self._pairs = EnginePairs.of(self._scan.result, main.query)
-
-    def _total(self, field: str) -> int:
-        """One of the experiment's own counts in the latest scan."""
-        return self._scan.totals[Subject("period", self._request.experiment)][field]
-
-    def _check_unchanged(self, events_before: int) -> None:
-        if self._total("unconfirmed") or self._total("events") != events_before:
-            raise changed_error()
-
-    def _needs_a_scan_for_units(self) -> bool:
-        """Whether the events contradict the rosters, or an amount on them may describe a unit."""
-        if self._total("unconfirmed"):
-            return True
-        if not self._total("repeated"):
-            return False
-        experiment = self._request.experiment
-        for name in experiment.compared_columns:
-            varies = self._scan.totals[Subject("column", experiment, name)]["varying"]
-            if name in experiment.possible_unit_columns and not varies:
-                return True
-        return False
-
-    def _history_may_have_blank_rows(self) -> bool:
-        history = self._request.history
-        if history is None:
-            return False
-        return all(self._scan.totals[Subject("ids", history, axis)]["missing"] for axis in (0, 1))
+        scan = run(main)
+        scan.check_unchanged(self._scan.experiment_totals["events"])
+        self._scan = scan
+        self._pairs = EnginePairs.of(scan.result, main.query)
 
     def _has_the_sums_of(self, main: MainQuery, pairs: EnginePairs) -> bool:
         """Whether `pairs`, which come from a scan with some idle units more, answer a query.
@@ -210,7 +142,7 @@ class EngineReader:
         """Fill in the records of `data.counts` from the latest scan."""
         totals = dict(self._scan.totals[Subject("period", period)])
         totals.pop("unconfirmed", None)
-        units = self._units if period.is_history else self._all_units
+        units = self._scan.main.units if period.is_history else self._all_units
         columns = {
             name: self._column_counts(name, period, is_merged=totals["repeated"] > 0)
             for name in period.pair_columns
@@ -223,7 +155,7 @@ class EngineReader:
         if period.is_history:
             unmatched_ids = [self._unmatched_ids(period, axis) for axis in (0, 1)]
         return PeriodCounts(
-            design=Design(units.sides[0].side, units.sides[1].side),
+            design=units.design,
             columns=columns,
             factors=factors,
             list_pairs=partial(self._list_pairs, units, period),
@@ -245,7 +177,9 @@ class EngineReader:
         none_match = not totals["matching"]
         sample = pd.Index([])
         if none_match or totals.get("suspect"):
-            sample = details.unmatched_ids(self._events, self._units, axis, not none_match)
+            sample = details.unmatched_ids(
+                self._events, self._scan.main.units, axis, not none_match
+            )
         return UnmatchedIds(none_match, sample)
 
     def _list_pairs(self, units: EngineUnits, period: Period) -> ListedPairs | None:

@@ -12,7 +12,7 @@ from ..data.units import design_of
 from ..formula.expansion import Expansion, expand, history_name
 from ..formula.parsing import Factor, Formula
 from ..pairs.sums import Variable
-from .backend import any_of
+from .backend import any_of, changed_error
 from .counts import CounterMaker, Subject
 from .events import EngineEvents
 from .pairs import events_column, pair_frame
@@ -44,6 +44,18 @@ class Scan:
     result: QueryResult
     #: The sum of each counter.
     totals: Mapping[Subject, Mapping[str, int]]
+
+    @property
+    def experiment_totals(self) -> Mapping[str, int]:
+        """The experiment's counts of events and pairs."""
+        experiment = self.main.counter_maker.events.request.experiment
+        return self.totals[Subject("period", experiment)]
+
+    def check_unchanged(self, events_before: int | None) -> None:
+        """Refuse a scan that met other units, or another number of events, than the one before."""
+        totals = self.experiment_totals
+        if totals["unconfirmed"] or totals["events"] != events_before:
+            raise changed_error()
 
 
 def build_main_query(events: EngineEvents, units: EngineUnits, formula: Formula) -> MainQuery:
@@ -78,7 +90,7 @@ def build_main_query(events: EngineEvents, units: EngineUnits, formula: Formula)
     query = Query(events.engine, pairs, design, keys, listed, dropped, maker.zeros)
 
     plan = _plan(events, units, maker, variables, expansion)
-    counter_maker = CounterMaker(events, units, where_missing, history_of, False)
+    counter_maker = CounterMaker(events, units, where_missing, history_of)
     return MainQuery(units, maker, expansion, kept, query, plan, counter_maker)
 
 

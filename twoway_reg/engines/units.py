@@ -16,6 +16,7 @@ from ..data.ids import per_unit
 from ..data.tables import Table
 from ..data.units import Units, needs_blocks, read_roster_units, read_units
 from ..data.values import is_missing
+from ..design.cells import Design
 from ..design.sides import SIDES
 from ..errors import DesignError
 from ..linalg import Array
@@ -38,6 +39,10 @@ class EngineUnits:
     #: value of every amount.
     unit_amounts: Collection[str] = ()
     typical_amounts: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def design(self) -> Design:
+        return Design(self.sides[0].side, self.sides[1].side)
 
     def keep(self, flags: Sequence[Array]) -> EngineUnits:
         """Leave out each side's units that are not flagged."""

@@ -1,0 +1,77 @@
+"""Get a first scan whose units the events confirm, in as few scans as the data allow.
+
+With full rosters that takes one. Otherwise, or if the events contradict the rosters, the units get
+a scan of their own, which also finds the fault.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..data.request import Request
+from ..data.units import complete_units, design_of
+from ..formula.parsing import Formula
+from .counts import Subject
+from .events import EngineEvents
+from .scan import Scan, build_main_query, run
+from .units import EngineUnits, scan_units, units_from_rosters
+
+
+class FirstScan(NamedTuple):
+    """The scan leaves out those of `all_units` that lack a value in their roster."""
+
+    events: EngineEvents
+    all_units: EngineUnits
+    scan: Scan
+
+
+def first_scan(request: Request, formula: Formula) -> FirstScan:
+    """Scan the events, and start again if that shows rows which may be blank."""
+    first = _try_scan(EngineEvents(request), formula)
+    if first is None:
+        first = _try_scan(EngineEvents(request, read_all_columns=True), formula)
+    assert first is not None  # The second try skips the blank rows.
+    return first
+
+
+def _try_scan(events: EngineEvents, formula: Formula) -> FirstScan | None:
+    """Return None if some rows may be blank, and `events` does not skip those."""
+    units = units_from_rosters(events)
+    if units is not None:
+        scan = _scan_complete_units(events, units, formula)
+    if units is None or _needs_a_scan_for_units(scan, events.request):
+        events.engine.planned_scans += events.engine.scans + 1
+        units = scan_units(events)
+        if units is None:
+            return None
+        scan = _scan_complete_units(events, units, formula)
+        scan.check_unchanged(units.scanned_events)
+    if not events.skips_blank_rows and _history_lacks_both_ids(scan, events.request):
+        return None
+    return FirstScan(events, units, scan)
+
+
+def _scan_complete_units(events: EngineEvents, units: EngineUnits, formula: Formula) -> Scan:
+    design_of(units.sides)  # This refuses a design that is unsound even with all of its units.
+    complete = [complete_units(side, events.request) for side in units.sides]
+    return run(build_main_query(events, units.keep(complete), formula))
+
+
+def _needs_a_scan_for_units(scan: Scan, request: Request) -> bool:
+    """Whether the events contradict the rosters, or an amount on them may describe a unit."""
+    if scan.experiment_totals["unconfirmed"]:
+        return True
+    if not scan.experiment_totals["repeated"]:
+        return False
+    experiment = request.experiment
+    for name in experiment.compared_columns:
+        varies = scan.totals[Subject("column", experiment, name)]["varying"]
+        if name in experiment.possible_unit_columns and not varies:
+            return True
+    return False
+
+
+def _history_lacks_both_ids(scan: Scan, request: Request) -> bool:
+    if request.history is None:
+        return False
+    return all(scan.totals[Subject("ids", request.history, axis)]["missing"] for axis in (0, 1))
