@@ -147,6 +147,18 @@ def a_copied_covariate(case, rng):
     case.covariates = ["x"]
 
 
+def a_covariate_that_is_mostly_zero(case, rng):
+    """It describes a buyer, and the buyers who have it have no repeated pair."""
+    has_it = case.events["buyer"] < 104
+    is_repeat = case.events.duplicated(["buyer", "seller"])
+    case.events = case.events.assign(x=has_it.astype(float))[~(has_it & is_repeat)]
+    case.covariates = ["x"]
+
+
+def no_outcome_at_all(case, rng):
+    case.events["y"] = np.nan
+
+
 # Faults in the events' ids and assignments.
 
 
@@ -189,6 +201,21 @@ def a_missing_assignment(case, rng):
 
 def no_events(case, rng):
     case.events = case.events[:0]
+
+
+def unexplained_absent_pairs(case, rng):
+    case.events = case.events[case.events["code"] > 1]
+    case.keywords["absent"] = "raise"
+    case.history = None
+
+
+def a_seller_with_two_ids(case, rng):
+    case.events = _events(case.buyers, case.sellers, 1.0, case.keywords["duplicates"], rng)
+    rows = case.events.index[(case.events["seller"] == "s1") & (case.events["buyer"] < 104)]
+    _set(case.events, rows, "seller", "s1x")
+    case.keywords["absent"] = "raise"
+    case.has_rosters = False
+    case.history = None
 
 
 def pairs_across_blocks(case, rng):
@@ -282,7 +309,11 @@ EVENT_FAULTS = [
 ]
 FAULTS = [
     *EVENT_FAULTS,
+    a_covariate_that_is_mostly_zero,
+    no_outcome_at_all,
     no_events,
+    unexplained_absent_pairs,
+    a_seller_with_two_ids,
     pairs_across_blocks,
     missing_values_in_a_roster,
     a_buyer_listed_twice,

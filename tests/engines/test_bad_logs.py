@@ -34,6 +34,7 @@ MESSAGES = [
     "pairs in history=, such as",
     "cannot add up the labels",
     "There is no row for",
+    "one of the two ids looks misspelt",
     "is infinite or undefined in",
     "No row of history=",
     "their history would be lost",
@@ -173,3 +174,12 @@ def test_rows_that_are_skipped(engine):
         results = fit("count() ~ wb*ws", data, history=history, **ZERO)
         same_fit(results, fit("count() ~ wb*ws", LOG, history=past, **ZERO))
         assert "2 rows of units not in the experiment" in " ".join(str(results.summary()).split())
+
+
+@pytest.mark.also_on()
+def test_count_ignores_a_column_of_that_name_in_the_history(engine):
+    past = marketplace(3)[1]
+    expected = fit("count() ~ wb*ws", LOG, history=past, **ZERO)
+    named = past.assign(**{"count()": past["y"]})
+    for put in (engine, lambda frame: frame):
+        same_fit(fit("count() ~ wb*ws", put(LOG), history=put(named), **ZERO), expected)

@@ -5,6 +5,7 @@ import time
 from importlib import import_module
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import LIN, SATURATED, as_events, designed, fit, marketplace, quiet, same_fit
 from packaging.version import Version
@@ -121,6 +122,15 @@ def test_scans_without_rosters(watch, formula, expected):
     table, scans = watch(GRID.assign(x=GRID["x"] + 1.7e9))
     fit(formula, table, "twoway").summary()
     assert scans() == expected
+
+
+@also_on()
+def test_a_covariate_that_is_zero_on_every_repeated_pair_needs_no_scan_for_units(watch):
+    once = GRID[["buyer", "seller", "y", "x"]]
+    repeated = once[once["x"] == 0][:9]
+    table, scans = watch(pd.concat([once, repeated]))
+    fit("y ~ C(wb)*C(ws) + x", table, duplicates="sum", **ROSTERS)
+    assert scans() == 2
 
 
 def test_a_scorecard_takes_one_scan(watch, engine):

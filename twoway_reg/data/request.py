@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -66,6 +66,8 @@ class Period:
     #: The pair columns that the outcomes read, and those that the covariates read.
     outcome_columns: Sequence[str]
     covariate_columns: Sequence[str]
+    #: Whether an outcome calls ``count()``, as opposed to reading a column of that name.
+    uses_count: bool
     is_history: bool = False
 
     @property
@@ -85,12 +87,9 @@ class Period:
     @cached_property
     def stored_columns(self) -> list[str]:
         """The pair columns that the table holds, which is all of them but ``count()``."""
-        return [name for name in self.pair_columns if name in self.table]
-
-    @property
-    def counts_events(self) -> bool:
-        """Whether an outcome uses ``count()``."""
-        return len(self.stored_columns) < len(self.pair_columns)
+        if not self.uses_count:
+            return self.pair_columns
+        return [name for name in self.pair_columns if name != COUNT]
 
     def pair_columns_of(self, factor: FactorUse) -> list[str]:
         return [name for name in factor.columns if name in self.pair_columns]
@@ -204,7 +203,7 @@ class Request:
         They are the columns that are read. But ``count()`` would count a row that has something in
         any column, so with it they are all the columns that have a name of their own.
         """
-        if period.counts_events:
+        if period.uses_count:
             return [name for name, copies in Counter(period.table.names).items() if copies == 1]
         if period.is_history:
             describing = [*self.options.ids, *self.options.block_columns]
@@ -228,16 +227,16 @@ def make_request(
     outcome_columns = [name for name in _columns_of(outcomes) if name not in in_a_roster]
     covariate_columns = [name for name in _columns_of(covariates) if name not in in_a_roster]
     _check_pair_covariates(covariate_columns, data, options)
-    experiment = Period(data, options, outcomes, covariates, outcome_columns, covariate_columns)
+    uses_count = COUNT in outcome_columns and COUNT not in data
+    experiment = Period(
+        data, options, outcomes, covariates, outcome_columns, covariate_columns, uses_count
+    )
     if history is None:
         return Request(options, rosters, roster_columns, experiment, None)
 
-    for name in [*options.ids, *outcome_columns]:
-        if name in data:
-            history.check_has(
-                name, " It needs the ids and the outcome's columns, named as in data."
-            )
-    past = Period(history, options, outcomes, (), outcome_columns, (), is_history=True)
+    past = replace(experiment, table=history, covariates=(), covariate_columns=(), is_history=True)
+    for name in [*options.ids, *past.stored_columns]:
+        history.check_has(name, " It needs the ids and the outcome's columns, named as in data.")
     return Request(options, rosters, roster_columns, experiment, past)
 
 

@@ -23,6 +23,14 @@ from .units import EngineUnits, side_alias
 
 Counters = dict[str, Any]
 
+#: The counters that are no field of a record, because they only steer the reader.
+READERS_OWN = (
+    "unconfirmed",  # Pairs whose events name no known unit, or contradict its roster.
+    "without_ids",  # The history's events that have neither id, and so may be blank rows.
+    "uneven",  # Pairs with two different values in a column, which then describes no unit.
+    "changed_by_adding",  # Pairs that would get another value if the column described a unit.
+)
+
 
 class Subject(NamedTuple):
     """What one record counts.
@@ -77,13 +85,15 @@ class CounterMaker:
         return probes
 
     def _of_period(self, period: Period) -> Counters:
-        """The fields of `PeriodCounts`, and "unconfirmed": the pairs that contradict the units."""
+        """The fields of `PeriodCounts`, and two of `READERS_OWN`."""
         events = events_in(period)
         counters = self._within(
             period, {"events": events, "listed": flag(events > 0), "repeated": flag(events > 1)}
         )
         if period.is_history:
             counters["unmatched"] = events * (1 - flag(self._is_matched))
+            if not self.events.skips_blank_rows:
+                counters["without_ids"] = events * flag(self._lacks_id(0) & self._lacks_id(1))
             if period.options.missing == "drop" and self.where_missing[period]:
                 counters["incomplete"] = flag(self._lacks_any(period.outcomes, period))
             return counters
@@ -95,7 +105,7 @@ class CounterMaker:
         return counters
 
     def _of_column(self, name: str, period: Period) -> Counters:
-        """The fields of `ColumnCounts`, and "uneven", from which the reader makes one more."""
+        """The fields of `ColumnCounts`, and two of `READERS_OWN`."""
         if name not in period.stored_columns:  # It is count().
             return {}
         column = PairColumn.of_amount(self.events, name, period)
@@ -115,9 +125,13 @@ class CounterMaker:
             counters["copied"] = flag(is_copied)
             if name in period.outcome_columns:
                 counters["copied_other_than_one"] = flag(is_copied & (high != 1))
-        if name in period.baseline_columns:
-            # A probe sees one value of each pair, and so misses what differs within a pair.
+        may_be_kept = name in period.compared_columns and name in period.possible_unit_columns
+        if may_be_kept or name in period.baseline_columns:
             counters["uneven"] = flag(low < high)
+        if may_be_kept:
+            is_partly_missing = column.summary("known") < events
+            would_differ = (events > 1) & (low == high) & ((high != 0) | is_partly_missing)
+            counters["changed_by_adding"] = flag(would_differ)
         if name in period.possibly_left_joined:
             is_nonzero = self._any_nonzero([name], period)
             has_outcome = self._any_nonzero(period.outcome_columns, period)
@@ -144,17 +158,19 @@ class CounterMaker:
         return counters
 
     def _of_history_ids(self, axis: int, history: Period) -> Counters:
-        """The history's events by their id on one side: a unit's, none, or perhaps misspelt."""
+        """Count the history's ids on one side: those of a unit, and those perhaps misspelt."""
         name = self.events.request.options.ids[axis]
         id_column = nw.col(self.events.labels[name])
         dtype = self.events.compared_type(name)
         events = events_in(history)
         counters = {"matching": events * flag(is_unit(axis))}
-        if not self.events.skips_blank_rows:
-            counters["missing"] = events * flag(is_blank(id_column, dtype))
         if dtype == nw.String:
             counters["suspect"] = events * flag(~is_unit(axis) & may_be_misspelt(id_column))
         return counters
+
+    def _lacks_id(self, axis: int) -> Any:
+        name = self.events.request.options.ids[axis]
+        return is_blank(nw.col(self.events.labels[name]), self.events.compared_type(name))
 
     def _contradicts_units(self, experiment: Period) -> Any:
         """The condition that a pair's events name no known unit, or give it other labels."""
@@ -210,7 +226,7 @@ def is_unit(axis: int) -> Any:
 
 def may_be_misspelt(text: Any) -> Any:
     """The condition that an id has outer spaces, or is a whole number written as a float."""
-    return (text.str.strip_chars() != text) | text.str.ends_with(".0")
+    return (text.str.strip_chars() != text) | text.str.contains("^-?[0-9]+[.]0*$")
 
 
 def _of_comparison(outcome: int, past: int) -> Counters:

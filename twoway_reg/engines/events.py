@@ -39,7 +39,7 @@ class EngineEvents:
 
     def __init__(self, request: Request, read_all_columns: bool = False) -> None:
         self.request = request
-        self.skips_blank_rows = read_all_columns or not request.experiment.counts_events
+        self.skips_blank_rows = read_all_columns or not request.experiment.uses_count
         self.engine = _engine_of(request.experiment)
         history = request.history
         if history is not None and type(_engine_of(history)) is not type(self.engine):

@@ -61,12 +61,10 @@ def _needs_a_scan_for_units(scan: Scan, request: Request) -> bool:
     """Whether the events contradict the rosters, or an amount on them may describe a unit."""
     if scan.experiment_totals["unconfirmed"]:
         return True
-    if not scan.experiment_totals["repeated"]:
-        return False
     experiment = request.experiment
-    for name in experiment.compared_columns:
-        varies = scan.totals[Subject("column", experiment, name)]["varying"]
-        if name in experiment.possible_unit_columns and not varies:
+    for name in experiment.stored_columns:
+        totals = scan.totals[Subject("column", experiment, name)]
+        if totals.get("changed_by_adding") and not totals["uneven"]:
             return True
     return False
 
@@ -74,4 +72,4 @@ def _needs_a_scan_for_units(scan: Scan, request: Request) -> bool:
 def _history_lacks_both_ids(scan: Scan, request: Request) -> bool:
     if request.history is None:
         return False
-    return all(scan.totals[Subject("ids", request.history, axis)]["missing"] for axis in (0, 1))
+    return scan.totals[Subject("period", request.history)]["without_ids"] > 0

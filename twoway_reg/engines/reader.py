@@ -140,8 +140,7 @@ class EngineReader:
 
     def _period_counts(self, period: Period) -> PeriodCounts:
         """Fill in the records of `data.counts` from the latest scan."""
-        totals = dict(self._scan.totals[Subject("period", period)])
-        totals.pop("unconfirmed", None)
+        totals = self._scan.fields(Subject("period", period))
         units = self._scan.main.units if period.is_history else self._all_units
         columns = {
             name: self._column_counts(name, period, is_merged=totals["repeated"] > 0)
@@ -164,19 +163,21 @@ class EngineReader:
         )
 
     def _column_counts(self, name: str, period: Period, is_merged: bool) -> ColumnCounts:
-        totals = dict(self._scan.totals[Subject("column", period, name)])
-        varies_within_pairs = totals.pop("uneven", 0) > 0
+        subject = Subject("column", period, name)
+        # A probe sees one value of each pair, and so misses what differs within a pair.
+        varies_within_pairs = self._scan.totals[subject].get("uneven", 0) > 0
         return ColumnCounts(
             is_added_up=is_merged and name not in self._scan.main.kept,
             describes_units=name in self._scan.result.unit_level_probes and not varies_within_pairs,
-            **totals,
+            **self._scan.fields(subject),
         )
 
     def _unmatched_ids(self, history: Period, axis: int) -> UnmatchedIds:
         totals = self._scan.totals[Subject("ids", history, axis)]
         none_match = not totals["matching"]
         sample = pd.Index([])
-        if none_match or totals.get("suspect"):
+        has_unmatched = self._scan.totals[Subject("period", history)]["unmatched"] > 0
+        if has_unmatched and (none_match or totals.get("suspect")):
             sample = details.unmatched_ids(
                 self._events, self._scan.main.units, axis, not none_match
             )

@@ -13,7 +13,7 @@ from ..formula.expansion import Expansion, expand, history_name
 from ..formula.parsing import Factor, Formula
 from ..pairs.sums import Variable
 from .backend import any_of, changed_error
-from .counts import CounterMaker, Subject
+from .counts import READERS_OWN, CounterMaker, Subject
 from .events import EngineEvents
 from .pairs import events_column, pair_frame
 from .query import Query
@@ -50,6 +50,12 @@ class Scan:
         """The experiment's counts of events and pairs."""
         experiment = self.main.counter_maker.events.request.experiment
         return self.totals[Subject("period", experiment)]
+
+    def fields(self, subject: Subject) -> dict[str, Any]:
+        """The totals that are fields of a subject's record in `data.counts`."""
+        return {
+            name: total for name, total in self.totals[subject].items() if name not in READERS_OWN
+        }
 
     def check_unchanged(self, events_before: int | None) -> None:
         """Refuse a scan that met other units, or another number of events, than the one before."""

@@ -80,10 +80,7 @@ class Merge:
 
 
 def merge_events(events: Events, period: Period) -> tuple[PairTable, Merge]:
-    """Add up each pair's events. Labels, and covariates that describe a unit, are kept instead.
-
-    This is done even where the user allowed no repeated pairs, which the rules then refuse.
-    """
+    """Bring each pair's events to one row, and say what that showed."""
     placement = events.placement
     if isinstance(placement, Crossed) or placement.is_grid:
         return _unmerged(events, period), Merge()
@@ -91,40 +88,50 @@ def merge_events(events: Events, period: Period) -> tuple[PairTable, Merge]:
     if by_pair is None:
         return _unmerged(events, period), Merge()
 
+    if period.options.duplicates == "sum":
+        columns, merge = _add_up(events, by_pair, period)
+    else:  # The rules will refuse the repeated pairs, so any of a pair's events serves till then.
+        columns = {name: _first_values(column, by_pair) for name, column in events.columns.items()}
+        merge = Merge(by_pair.repeated)
+    sorted_keys, _ = placement.by_cell
+    listed = Listed.of_keys(placement.design, sorted_keys[by_pair.starts])
+    index = pd.RangeIndex(len(listed))
+    zeros = _has_zeros(listed, period)
+    return PairTable(
+        events.units, listed, columns, index, has_users_index=False, zeros=zeros
+    ), merge
+
+
+def _add_up(events: Events, by_pair: EventsByPair, period: Period) -> tuple[Columns, Merge]:
+    """Add up each pair's events. Labels, and covariates that describe a unit, are kept instead."""
+    for name in period.outcome_columns:
+        if not is_amount(events.columns[name]):
+            where = f" in {period.table.what}" if period.is_history else ""
+            raise not_numbers(f"The column {name!r}{where}", events.columns[name].dropna().unique())
+
     kept = {}
     extremes = {}
-    for name, column in events.columns.items():
+    for name in period.compared_columns:
+        column = events.columns[name]
         is_label = name in period.label_columns or not is_amount(column)
-        if is_label and name in period.outcome_columns and period.options.duplicates == "sum":
-            where = f" in {period.table.what}" if period.is_history else ""
-            raise not_numbers(f"The column {name!r}{where}", column.dropna().unique())
-        if not is_label and name not in period.compared_columns:
-            continue
         values = _as_codes(column) if is_label else _as_floats(column)
         low, high = by_pair.extremes(values)
         extremes[name] = Extremes(low, high)
         may_describe_units = name in period.possible_unit_columns and not (low < high).any()
-        if is_label or (may_describe_units and is_constant_within_units(placement, values)):
-            kept[name] = _first_values(column, by_pair, has_gap=np.isnan(low))
+        if is_label or (may_describe_units and is_constant_within_units(events.placement, values)):
+            is_complete = np.ones(len(by_pair.starts), dtype=bool)
+            is_complete[by_pair.repeated] = ~np.isnan(low)
+            kept[name] = _first_values(column, by_pair).where(is_complete)
 
     def total(name: str) -> pd.Series:
         if name not in period.stored_columns:  # It is count().
             return pd.Series(by_pair.sizes.astype(float), copy=False)
         return by_pair.total(events.columns[name], skip_missing=name in period.filled_columns)
 
-    added_up = [name for name in events.columns if name not in kept]
-    totals = dict(zip(added_up, in_parallel(total, added_up, len(placement)), strict=True))
-    sorted_keys, _ = placement.by_cell
-    listed = Listed.of_keys(placement.design, sorted_keys[by_pair.starts])
-    table = PairTable(
-        events.units,
-        listed,
-        kept | totals,
-        pd.RangeIndex(len(listed)),
-        has_users_index=False,
-        zeros=_has_zeros(listed, period),
-    )
-    return table, Merge(by_pair.repeated, added_up, extremes)
+    added_up = [name for name in period.pair_columns if name not in kept]
+    totals = in_parallel(total, added_up, len(events.placement))
+    columns = kept | dict(zip(added_up, totals, strict=True))
+    return columns, Merge(by_pair.repeated, added_up, extremes)
 
 
 def is_constant_within_units(placement: Placement, values: Array) -> bool:
@@ -155,11 +162,8 @@ def _has_zeros(listed: Placement, period: Period) -> bool:
     return period.absent == "zero" and len(listed) < listed.design.pairs
 
 
-def _first_values(column: pd.Series, by_pair: EventsByPair, has_gap: Array) -> pd.Series:
-    """Each pair's first value, or a missing one for the repeated pairs that `has_gap` flags."""
-    is_complete = np.ones(len(by_pair.starts), dtype=bool)
-    is_complete[by_pair.repeated] = ~has_gap
-    return column.iloc[by_pair.first_event].reset_index(drop=True).where(is_complete)
+def _first_values(column: pd.Series, by_pair: EventsByPair) -> pd.Series:
+    return column.iloc[by_pair.first_event].reset_index(drop=True)
 
 
 def _as_floats(amounts: pd.Series) -> Array:

@@ -59,17 +59,27 @@ def store_pairs(table: PairTable, variables: Sequence[Variable]) -> Grid | Spars
     if isinstance(placement, Crossed) or (design.plain and len(placement) == design.span):
         return store_matrices(design, _rearranged(variables, placement.matrix))
 
-    is_hole = None
     if len(table.holes):
-        key, order = Listed(design, np.concatenate([placement.position, table.holes])).by_cell
-        is_hole = order >= len(placement)
-        order = np.where(is_hole, 0, order)  # Any value serves in a hole.
-    elif placement.key is not None:  # Merging the events has already sorted and copied them.
+        return _store_with_holes(table, variables)
+    if placement.key is not None:  # Merging the events has already sorted and copied them.
         return SparsePairs(design, variables, PairList(design, placement.key), table.zeros)
-    else:
-        key, order = placement.by_cell
+    key, order = placement.by_cell
     in_order = _rearranged(variables, lambda values: values[order])
-    return SparsePairs(design, in_order, PairList(design, key), table.zeros, is_hole)
+    return SparsePairs(design, in_order, PairList(design, key), table.zeros)
+
+
+def _store_with_holes(table: PairTable, variables: Sequence[Variable]) -> SparsePairs:
+    """List the dropped pairs too, flagged, so that they are not taken for zeros."""
+    position = np.concatenate([table.placement.position, table.holes])
+    key, order = Listed(table.design, position).by_cell
+    is_hole = order >= len(table)
+    source = np.where(is_hole, 0, order)  # Any value serves in a hole.
+
+    def arrange(values: Array) -> Array:
+        return values[source] if len(values) else np.zeros(len(source))
+
+    in_order = _rearranged(variables, arrange)
+    return SparsePairs(table.design, in_order, PairList(table.design, key), table.zeros, is_hole)
 
 
 def _rearranged(variables: Sequence[Variable], arrange: Callable[[Array], Array]) -> list[Variable]:

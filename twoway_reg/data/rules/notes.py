@@ -5,22 +5,38 @@ from __future__ import annotations
 from ...errors import counted, examples
 from ...pairs.sums import Pairs
 from ..counts import PeriodCounts
-from ..request import COUNT, Period
+from ..request import Period
 
 
 def period_notes(period: Period, counts: PeriodCounts, pairs: Pairs) -> list[str]:
     """Say what was merged, filled in or left out of a period, given the `pairs` that remain."""
     if period.is_history:
         return _history_notes(period, counts)
-    return _merging_notes(counts) + _exclusion_notes(period, counts, pairs)
+    return _merging_notes(period, counts) + _exclusion_notes(period, counts, pairs)
 
 
-def _merging_notes(counts: PeriodCounts) -> list[str]:
+def added_up_columns(period: Period, counts: PeriodCounts) -> list[str]:
+    """The table's columns whose events were added up.
+
+    A covariate that might describe a unit is left out if keeping it would have come to the same,
+    because a reader then need not find out which it is.
+    """
+    names = []
+    for name in period.stored_columns:
+        column = counts.columns[name]
+        had_nothing_to_add = not column.varying and not column.copied
+        if name in period.possible_unit_columns and had_nothing_to_add:
+            continue
+        if column.is_added_up:
+            names.append(name)
+    return names
+
+
+def _merging_notes(period: Period, counts: PeriodCounts) -> list[str]:
     if not counts.repeated:
         return []
-    added_up = [name for name, column in counts.columns.items() if column.is_added_up]
-    named = [name for name in added_up if name != COUNT]
-    adding = f", adding up {examples(named, 10)}" if named else ""
+    added_up = added_up_columns(period, counts)
+    adding = f", adding up {examples(added_up, 10)}" if added_up else ""
     return [f"{counts.events:,} rows were merged into {counted(counts.listed, 'pair')}{adding}."]
 
 

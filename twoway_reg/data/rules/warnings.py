@@ -15,7 +15,8 @@ from ...errors import counted, examples, plain
 from ..counts import PeriodComparison, PeriodCounts
 from ..ids import per_unit
 from ..ordering import smallest_first
-from ..request import COUNT, FactorUse, Period
+from ..request import FactorUse, Period
+from .notes import added_up_columns
 
 #: Below this many pairs or ids, a pattern may be chance.
 _ENOUGH = 30
@@ -30,7 +31,7 @@ def shared_warnings(experiment: Period, counts: PeriodCounts) -> list[str]:
         warnings += _units_shared_by_blocks(side)
     for covariate in experiment.covariates:
         warnings += _copied_columns(covariate, experiment, counts)
-        warnings += _product_of_sums(covariate, counts)
+        warnings += _product_of_sums(covariate, experiment, counts)
         warnings += _left_join(covariate, experiment, counts)
     return list(dict.fromkeys(warnings))
 
@@ -40,7 +41,7 @@ def outcome_warnings(outcome: FactorUse, experiment: Period, counts: PeriodCount
     warnings = _zeroed_baselines(outcome, experiment, counts)
     if outcome.mixes_columns:
         warnings += _copied_columns(outcome, experiment, counts)
-    warnings += _product_of_sums(outcome, counts)
+    warnings += _product_of_sums(outcome, experiment, counts)
     warnings += _selected_pairs(outcome, experiment, counts)
     warnings += _dropped_for_others(outcome, experiment, counts)
     return warnings
@@ -102,8 +103,8 @@ def _copied_columns(factor: FactorUse, experiment: Period, counts: PeriodCounts)
     for name in experiment.pair_columns_of(factor):
         column = counts.columns[name]
         # In an outcome, a column of ones is a count of events.
-        counts_events = name in experiment.outcome_columns and not column.copied_other_than_one
-        if column.is_added_up and column.copied > column.varying and not counts_events:
+        is_a_count = name in experiment.outcome_columns and not column.copied_other_than_one
+        if column.is_added_up and column.copied > column.varying and not is_a_count:
             warnings.append(
                 f"duplicates='sum' added up {name!r}, though it is the same on all rows of "
                 f"{counted(column.copied, 'pair')}. Its sum grows with the number of events, which "
@@ -114,9 +115,9 @@ def _copied_columns(factor: FactorUse, experiment: Period, counts: PeriodCounts)
     return warnings
 
 
-def _product_of_sums(factor: FactorUse, counts: PeriodCounts) -> list[str]:
+def _product_of_sums(factor: FactorUse, experiment: Period, counts: PeriodCounts) -> list[str]:
     """Warn of a factor that multiplies two columns of which each was added up."""
-    added_up = {name for name, column in counts.columns.items() if column.is_added_up} - {COUNT}
+    added_up = added_up_columns(experiment, counts)
     for first, second in factor.products:
         if first in added_up and second in added_up:
             return [
