@@ -183,3 +183,14 @@ def test_count_ignores_a_column_of_that_name_in_the_history(engine):
     named = past.assign(**{"count()": past["y"]})
     for put in (engine, lambda frame: frame):
         same_fit(fit("count() ~ wb*ws", put(LOG), history=put(named), **ZERO), expected)
+
+
+@pytest.mark.also_on()
+def test_the_datas_own_events_in_another_order_are_no_history(engine):
+    rng = np.random.default_rng(0)
+    events = LOG.loc[LOG.index.repeat(9)].reset_index(drop=True)
+    events["y"] = rng.exponential(size=len(events))
+    shuffled = events.sample(frac=1, random_state=0)
+    for put in (engine, lambda frame: frame):
+        with pytest.raises(DesignError, match="holds the same outcomes"):
+            fit("y ~ wb*ws", put(events), history=put(shuffled), duplicates="sum", **ZERO)

@@ -110,7 +110,11 @@ class PeriodCounts:
 
 @dataclass(frozen=True)
 class PeriodComparison:
-    """One outcome against its own history, in numbers of listed pairs that count."""
+    """One outcome against its own history, in numbers of listed pairs that count.
+
+    Two values are the same if they differ by at most `linalg.ROUND_OFF` times the experiment's,
+    since the same events in another order can have another sum.
+    """
 
     #: The outcome is not what it is on an absent pair.
     nonzero: int

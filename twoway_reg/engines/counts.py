@@ -15,7 +15,8 @@ import narwhals.stable.v2 as nw
 
 from ..data.request import FactorUse, Period
 from ..design.sides import SIDES
-from .backend import any_of, flag, is_infinite
+from ..linalg import ROUND_OFF
+from .backend import any_of, flag, float_constant, is_infinite
 from .events import EngineEvents, is_blank
 from .pairs import PairColumn, events_in
 from .query import matched
@@ -233,11 +234,12 @@ def _of_comparison(outcome: int, past: int) -> Counters:
     now = nw.col(f"value{outcome}")
     before = nw.col(f"value{past}")
     is_usable = nw.col("usable") == 1
+    is_equal = (now - before).abs() <= float_constant(ROUND_OFF) * now.abs()
     return {
-        "different": flag(is_usable & (now != before)),
-        "above_history": flag(is_usable & (now > before)),
+        "different": flag(is_usable & ~is_equal),
+        "above_history": flag(is_usable & (now > before) & ~is_equal),
         "positive": flag(is_usable & (now > 0)),
-        "positive_and_equal": flag(is_usable & (now > 0) & (now == before)),
+        "positive_and_equal": flag(is_usable & (now > 0) & is_equal),
     }
 
 

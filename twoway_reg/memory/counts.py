@@ -10,7 +10,7 @@ import numpy as np
 from ..data.counts import ColumnCounts, FactorCounts, ListedPairs, PeriodComparison, PeriodCounts
 from ..data.request import FactorUse, Period
 from ..data.values import is_all_finite, is_amount, is_missing, is_numeric
-from ..linalg import Array
+from ..linalg import ROUND_OFF, Array
 from ..pairs.grid import Grid
 from ..pairs.sparse import SparsePairs
 from .events import Events
@@ -83,11 +83,11 @@ def compare_periods(pairs: Grid | SparsePairs, outcome: int, history: int) -> Pe
         now = now[~pairs.holes]
         past = past[~pairs.holes]
     is_positive = now > 0
-    is_equal = now == past
+    is_equal = np.abs(now - past) <= ROUND_OFF * np.abs(now)
     return PeriodComparison(
         nonzero=_count(now != pairs.variables[outcome].fill),
         different=now.size - _count(is_equal),
-        above_history=_count(now > past),
+        above_history=_count((now > past) & ~is_equal),
         positive=_count(is_positive),
         positive_and_equal=_count(is_positive & is_equal),
     )
