@@ -26,7 +26,7 @@ import twoway_reg
 
 #: Each call gets at least so many turns in each checkout, and about so many seconds in all.
 LEAST_TURNS = 5
-BUDGET = 6.0
+BUDGET = 15.0
 #: A turn repeats a quick call for so many seconds.
 TURN = 0.1
 

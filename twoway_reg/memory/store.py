@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from ..data.units import Units
 from ..linalg import Array
 from ..pairs.grid import Grid, store_matrices
 from ..pairs.listing import PairList
@@ -33,7 +34,7 @@ class Rows:
     def of(cls, table: PairTable, pairs: Grid | SparsePairs) -> Rows:
         """The table's own rows or, where zeros count too, all pairs in the rosters' order."""
         if table.zeros:
-            buyers, sellers = (np.argsort(units.rows) for units in table.units)
+            buyers, sellers = (_in_roster_order(units) for units in table.units)
             return cls(pairs, Crossed(table.design, buyers, sellers), None)
         return cls(pairs, table.placement, table.index if table.has_users_index else None)
 
@@ -66,6 +67,13 @@ def store_pairs(table: PairTable, variables: Sequence[Variable]) -> Grid | Spars
     key, order = placement.by_cell
     in_order = _rearranged(variables, lambda values: values[order])
     return SparsePairs(design, in_order, PairList(design, key), table.zeros)
+
+
+def _in_roster_order(units: Units) -> Array:
+    """The unit in each row of a roster. Inverting a permutation needs no sort."""
+    unit_of_row = np.empty_like(units.rows)
+    unit_of_row[units.rows] = np.arange(len(units.rows))
+    return unit_of_row
 
 
 def _store_with_holes(table: PairTable, variables: Sequence[Variable]) -> SparsePairs:
