@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -108,8 +109,7 @@ class PeriodCounts:
         return self.design.pairs - self.listed
 
 
-@dataclass(frozen=True)
-class PeriodComparison:
+class PeriodComparison(NamedTuple):
     """One outcome against its own history, in numbers of listed pairs that count.
 
     Two values are the same if they differ by at most `linalg.ROUND_OFF` times the experiment's,

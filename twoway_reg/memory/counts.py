@@ -18,6 +18,9 @@ from .gaps import Gaps
 from .pairs import Merge, PairTable, is_constant_within_units
 from .placement import Placement
 
+#: So many pairs are compared at a time, which then stay in the processor's cache.
+_PIECE = 2**15
+
 
 def count_events(events: Events, period: Period) -> dict[str, ColumnCounts]:
     """Start each pair column's counts with those that need its single events."""
@@ -77,16 +80,25 @@ def count_period(
 
 def compare_periods(pairs: Grid | SparsePairs, outcome: int, history: int) -> PeriodComparison:
     """Compare an outcome with its history, given their places among the variables."""
-    now = pairs.variables[outcome].values
-    past = pairs.variables[history].values
+    now = pairs.variables[outcome].values.ravel()
+    past = pairs.variables[history].values.ravel()
     if isinstance(pairs, SparsePairs) and pairs.holes is not None:
         now = now[~pairs.holes]
         past = past[~pairs.holes]
+    fill = pairs.variables[outcome].fill
+    totals = np.zeros(len(PeriodComparison._fields), dtype=int)
+    for start in range(0, len(now), _PIECE):
+        piece = slice(start, start + _PIECE)
+        totals += _compare(now[piece], past[piece], fill)
+    return PeriodComparison(*totals.tolist())
+
+
+def _compare(now: Array, past: Array, fill: float) -> PeriodComparison:
     is_positive = now > 0
     is_equal = np.abs(now - past) <= ROUND_OFF * np.abs(now)
     return PeriodComparison(
-        nonzero=_count(now != pairs.variables[outcome].fill),
-        different=now.size - _count(is_equal),
+        nonzero=_count(now != fill),
+        different=_count(~is_equal),
         above_history=_count((now > past) & ~is_equal),
         positive=_count(is_positive),
         positive_and_equal=_count(is_positive & is_equal),
