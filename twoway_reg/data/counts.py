@@ -86,15 +86,15 @@ class PeriodCounts:
     design: Design
     #: Events whose buyer and seller are both units.
     events: int
-    #: Listed pairs, and those of them with several events.
     listed: int
-    repeated: int
     #: The counts of each of `Period.pair_columns`, and of each of `Period.factors`.
     columns: Mapping[str, ColumnCounts]
     factors: Mapping[FactorUse, FactorCounts]
     #: Lists the pairs, which is done only for an error. It returns None if they are too many.
     list_pairs: Callable[[], ListedPairs | None]
 
+    #: With ``duplicates="raise"``: listed pairs with several events.
+    repeated: int = 0
     #: In the experiment: events whose buyer and seller are in different blocks.
     across_blocks: int = 0
     #: In the history: events that belong to no pair of the experiment, and each side's ids there.
@@ -107,6 +107,11 @@ class PeriodCounts:
     def absent(self) -> int:
         """The number of pairs with no event."""
         return self.design.pairs - self.listed
+
+    @property
+    def is_merged(self) -> bool:
+        """Whether some pair has several events."""
+        return self.events > self.listed
 
 
 class PeriodComparison(NamedTuple):

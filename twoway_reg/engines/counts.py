@@ -88,9 +88,10 @@ class CounterMaker:
     def _of_period(self, period: Period) -> Counters:
         """The fields of `PeriodCounts`, and two of `READERS_OWN`."""
         events = events_in(period)
-        counters = self._within(
-            period, {"events": events, "listed": flag(events > 0), "repeated": flag(events > 1)}
-        )
+        counters = {"events": events, "listed": flag(events > 0)}
+        if period.options.duplicates == "raise":
+            counters["repeated"] = flag(events > 1)
+        counters = self._within(period, counters)
         if period.is_history:
             counters["unmatched"] = events * (1 - flag(self._is_matched))
             if not self.events.skips_blank_rows:

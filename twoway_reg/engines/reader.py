@@ -143,7 +143,7 @@ class EngineReader:
         totals = self._scan.fields(Subject("period", period))
         units = self._scan.main.units if period.is_history else self._all_units
         columns = {
-            name: self._column_counts(name, period, is_merged=totals["repeated"] > 0)
+            name: self._column_counts(name, period, is_merged=totals["events"] > totals["listed"])
             for name in period.pair_columns
         }
         factors = {

@@ -33,7 +33,7 @@ def added_up_columns(period: Period, counts: PeriodCounts) -> list[str]:
 
 
 def _merging_notes(period: Period, counts: PeriodCounts) -> list[str]:
-    if not counts.repeated:
+    if not counts.is_merged:
         return []
     added_up = added_up_columns(period, counts)
     adding = f", adding up {examples(added_up, 10)}" if added_up else ""

@@ -150,7 +150,7 @@ def _left_join(covariate: FactorUse, experiment: Period, counts: PeriodCounts) -
 
 def _zeroed_baselines(outcome: FactorUse, experiment: Period, counts: PeriodCounts) -> list[str]:
     """Warn of a unit's own value inside an outcome such as ``I(y - baseline)``."""
-    if not counts.absent and not counts.repeated:
+    if not counts.absent and not counts.is_merged:
         return []
     return [
         f"With absent='zero', {name!r} in the outcome is 0 for every absent pair, though it has "
