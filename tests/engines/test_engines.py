@@ -12,6 +12,7 @@ from twoway_reg import DesignError, InferenceWarning, TwoSidedOLS
 pa = pytest.importorskip("pyarrow")
 pytest.importorskip("narwhals")
 ZERO = {"absent": "zero", "pair_covariates": ["x"], "duplicates": "sum"}
+also_on = pytest.mark.also_on
 
 
 def arrow(frame):
@@ -58,8 +59,8 @@ def test_events_with_rosters_and_decomposition(engine):
 @pytest.mark.parametrize(
     "absent",
     [
-        pytest.param("zero", marks=pytest.mark.also_on("duckdb", "ibis", "spark")),
-        pytest.param("exclude", marks=pytest.mark.also_on("postgres", "spark_connect")),
+        pytest.param("zero", marks=also_on("duckdb", "ibis", "spark")),
+        pytest.param("exclude", marks=also_on("postgres", "spark_connect")),
     ],
 )
 def test_missing_values_and_blank_rows(engine, absent):
@@ -95,17 +96,39 @@ def test_summing_spares_unit_covariates_and_doubts_copied_ones(engine, grid):
 @pytest.mark.parametrize(
     ("formula", "change", "message"),
     [
-        (SATURATED, lambda d: d[1:], "absent="),
-        (SATURATED, lambda d: d.iloc[[0, *d.index]], "duplicates="),
+        pytest.param(SATURATED, lambda d: d[1:], "absent=", marks=also_on("ibis", "postgres")),
+        pytest.param(SATURATED, lambda d: d.iloc[[0, *d.index]], "duplicates=", marks=also_on()),
         (SATURATED, lambda d: d.assign(y=d["y"].mask(d.index < 3)), r"'y' \(3 rows\).*missing="),
-        (SATURATED, lambda d: d.assign(y=d["y"].mask(d.index < 2, np.inf)), "2 infinite"),
+        pytest.param(
+            SATURATED,
+            lambda d: d.assign(y=d["y"].mask(d.index < 2, np.inf)),
+            "2 infinite",
+            marks=also_on(),
+        ),
         (SATURATED, lambda d: d.assign(wb=d["wb"].mask(d.index < 5)), "'wb'.*5 rows"),
-        (SATURATED, lambda d: d.assign(wb=d["wb"].mask(d.index < 1, 0)), "buyer 0 has"),
+        pytest.param(
+            SATURATED,
+            lambda d: d.assign(wb=d["wb"].mask(d.index < 1, 0)),
+            "buyer 0 has",
+            marks=also_on("spark"),
+        ),
         (SATURATED, lambda d: d.assign(y="1,5"), "must be numeric"),
         (SATURATED, lambda d: d[:0], "no rows"),
-        ("y.rank() ~ wb*ws", lambda d: d, r"y.rank\(\) cannot be evaluated on an engine"),
-        ("y ~ wb*ws + I(x - x.mean())", lambda d: d, r"because of x.mean\(\)"),
-        ("y ~ wb*ws + C(x)", lambda d: d, r"C\(x\) cannot be evaluated on an engine"),
+        pytest.param(
+            "y.rank() ~ wb*ws",
+            lambda d: d,
+            r"y.rank\(\) cannot be evaluated on an engine",
+            marks=also_on(),
+        ),
+        pytest.param(
+            "y ~ wb*ws + I(x - x.mean())", lambda d: d, r"because of x.mean\(\)", marks=also_on()
+        ),
+        pytest.param(
+            "y ~ wb*ws + C(x)",
+            lambda d: d,
+            r"C\(x\) cannot be evaluated on an engine",
+            marks=also_on(),
+        ),
         ("np.log(y) ~ wb*ws", lambda d: d.assign(y=d.index - 1.0), "undefined in 2 rows"),
         ("I(1/y) ~ wb*ws", lambda d: d.assign(y=d.index - 1.0), "undefined in 1 row"),
         ("np.sqrt(y) ~ wb*ws", lambda d: d.assign(y=d.index - 1.0), "undefined in 1 row"),

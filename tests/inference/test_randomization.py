@@ -25,6 +25,7 @@ EFFECTS = ["total", "buyer_spillover", "seller_spillover", "interaction"]
         ("interaction", True, True),
     ],
 )
+@pytest.mark.slow
 def test_each_test_is_exact_under_its_null(effect, adjusted, ties):
     rng = np.random.default_rng(1)
     base, x, *large = rng.normal(size=(4, 5, 4))

@@ -130,6 +130,7 @@ def test_uneven_clusters_are_planned_over_every_assignment(monkeypatch):
 
 
 @pytest.mark.parametrize("cov_type", ["guarded", pytest.param("optimized", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_an_adjusted_plan_is_that_of_the_fits_under_every_assignment(monkeypatch, cov_type):
     monkeypatch.setattr(refits, "DRAWS", 90)
     generator = np.random.default_rng(0)
@@ -159,6 +160,7 @@ def test_an_adjusted_plan_is_that_of_the_fits_under_every_assignment(monkeypatch
         {"blocks": "one"},
     ],
 )
+@pytest.mark.slow
 def test_trivial_designs_give_the_plain_plan(grid, keywords, covariates, method):
     grid = grid.assign(one="all", b=grid.buyer + 7, s=grid.seller)
     options = {"cov_type": "guarded", "covariates": covariates, "lift": 0.1, "buyer_fraction": 0.3}
