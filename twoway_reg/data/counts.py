@@ -16,6 +16,9 @@ from ..design.cells import Design
 from ..linalg import Array
 from .request import FactorUse
 
+#: At most so many of the history's unmatched ids are handed to the rules.
+SAMPLE_IDS = 2000
+
 
 @dataclass
 class ColumnCounts:

@@ -128,7 +128,7 @@ def lend_blocks(
     can borrow it: the borrower's table gains a column with the block of each row's partner.
     """
     tables = [data, data]
-    for name in options.named_columns.get("blocks", ()):
+    for name in options.block_columns:
         if name in data:
             continue
         lenders = [axis for axis in (0, 1) if _can_lend(rosters[axis], options.ids[axis], name)]

@@ -123,7 +123,7 @@ class CounterMaker:
         if name in period.compared_columns:
             is_compared = (events > 1) & (column.summary("known") == events)
             is_copied = is_compared & (low == high) & (high != 0)
-            counters["varying"] = flag(is_compared & (low < high))
+            counters["varying"] = flag(column.varies(events))
             counters["copied"] = flag(is_copied)
             if name in period.outcome_columns:
                 counters["copied_other_than_one"] = flag(is_copied & (high != 1))

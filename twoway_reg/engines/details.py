@@ -12,12 +12,13 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from ..data.counts import ListedPairs
+from ..data.counts import SAMPLE_IDS, ListedPairs
 from ..data.request import Period
 from ..errors import DesignError
 from ..formula.evaluation import evaluate
 from ..formula.expansion import undefined_in_history
 from ..formula.parsing import Factor, Formula
+from ..formula.variables import undefined_on_absent_pairs
 from ..linalg import Array
 from .backend import flag, is_infinite
 from .counts import is_unit, may_be_misspelt
@@ -27,12 +28,9 @@ from .query import Query, matched
 from .scan import MainQuery, factors_of
 from .tables import fetched_table
 from .units import EngineUnits
-from .variables import undefined_on_absent_pairs
 
 #: In a table with more events than this, an example is not worth another scan.
 MOST_EVENTS = 1_000_000
-#: How many of the history's unmatched ids are fetched for the rules.
-_SAMPLE_IDS = 2000
 
 
 def list_pairs(
@@ -46,8 +44,7 @@ def list_pairs(
     flags = {"repeated": flag(events_in(period) > 1)}
     for name in labels:
         label = PairColumn.of_amount(events, name, period)
-        is_complete = label.summary("known") == events_in(period)
-        flags[label.alias] = flag(is_complete & (label.summary("min") < label.summary("max")))
+        flags[label.alias] = flag(label.varies(events_in(period)))
     with events.engine.scan():
         frame = _pairs_with_units(events, units).filter(is_listed)
         fetched = events.engine.fetch(frame.select("buyer_unit", "seller_unit", **flags))
@@ -76,7 +73,7 @@ def unmatched_ids(
         is_wanted = is_wanted & may_be_misspelt(nw.col(alias))
     with events.engine.scan():
         frame = _pairs_with_units(events, units).filter(is_wanted)
-        fetched = events.engine.fetch(frame.select(alias).unique().sort(alias).head(_SAMPLE_IDS))
+        fetched = events.engine.fetch(frame.select(alias).unique().sort(alias).head(SAMPLE_IDS))
     table = fetched_table(fetched, {alias: name}, {alias: events.label_type(name)}, "history")
     return pd.Index(table[name].tolist())
 
@@ -116,7 +113,7 @@ def _evaluate_where_undefined(
 
     listed = fetched[fetched["events"] > 0]
     if not len(listed):
-        raise undefined_on_absent_pairs(factor, period)
+        raise undefined_on_absent_pairs(factor, period.pair_columns)
     columns = {}
     for name, alias in zip(names, wanted, strict=True):
         is_whole = _holds_integers(events, main.units, name, period)

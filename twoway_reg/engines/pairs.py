@@ -39,6 +39,10 @@ class PairColumn:
         """
         return nw.col(f"{self.alias}_{suffix}")
 
+    def varies(self, events: Any) -> Any:
+        """The condition that all of a pair's `events` have a value, and that they differ."""
+        return (self.summary("known") == events) & (self.summary("min") < self.summary("max"))
+
     @property
     def value(self) -> Any:
         """The pair's value of an amount, or null if it is missing."""

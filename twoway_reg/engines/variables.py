@@ -20,10 +20,15 @@ from ..design.cells import Design
 from ..design.sides import SIDES
 from ..errors import DesignError
 from ..formula.coding import Choice, Product
-from ..formula.evaluation import Evaluator, Values, undefined
+from ..formula.evaluation import Evaluator, Values
 from ..formula.parsing import Factor
 from ..formula.syntax import as_python_reads, name_of
-from ..formula.variables import Evaluated, VariableMaker, differs_between_absent_pairs
+from ..formula.variables import (
+    Evaluated,
+    VariableMaker,
+    differs_between_absent_pairs,
+    undefined_on_absent_pairs,
+)
 from ..linalg import Array
 from ..pairs.sums import Variable
 from .backend import any_of, float_constant
@@ -156,7 +161,7 @@ class EngineVariables(VariableMaker):
             result, _ = evaluator.run(rows)
         values = np.asarray(result, dtype=float)
         if not np.isfinite(values).all():
-            raise undefined_on_absent_pairs(factor, self._events.request.experiment)
+            raise undefined_on_absent_pairs(factor, self._events.request.experiment.pair_columns)
         if np.ptp(values):
             raise differs_between_absent_pairs(factor.code)
         return Values(values[:, None])
@@ -190,8 +195,3 @@ class EngineVariables(VariableMaker):
         name = f"{SIDES[axis]}_column{len(uploads)}"
         uploads[name] = values
         return nw.col(name)
-
-
-def undefined_on_absent_pairs(factor: Factor, period: Period) -> DesignError:
-    zeros = {name: 0 for name in factor.columns if name in period.pair_columns}
-    return undefined(factor, "on every absent pair", zeros)

@@ -10,7 +10,7 @@ A factor's *role* is "covariate", or "number" for an outcome, which may not be c
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -23,7 +23,7 @@ from ..design.cells import Design
 from ..errors import DesignError
 from ..pairs.sums import Variable
 from .coding import Product
-from .evaluation import Evaluator, Values, evaluate, some_rows
+from .evaluation import Evaluator, Values, evaluate, some_rows, undefined
 from .parsing import Factor
 
 #: A roster's rows are repeated at most this often to stand for the grid of all pairs.
@@ -171,6 +171,12 @@ def needs_the_grid(name: str, reason: str, first_advice: str = "") -> DesignErro
 
 def differs_between_absent_pairs(name: str) -> DesignError:
     return needs_the_grid(name, "it differs from one absent pair to another")
+
+
+def undefined_on_absent_pairs(factor: Factor, pair_columns: Collection[str]) -> DesignError:
+    """The error for a factor that has no finite value where its pair columns are 0."""
+    zeros = {name: 0 for name in factor.columns if name in pair_columns}
+    return undefined(factor, "on every absent pair", zeros)
 
 
 def _works_row_by_row(evaluator: Evaluator, columns: Columns, values: Values) -> bool:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data.counts import UnmatchedIds
+from ..data.counts import SAMPLE_IDS, UnmatchedIds
 from ..data.groups import lend_blocks
 from ..data.ids import check_float_ids, find_rows
 from ..data.request import Request
@@ -25,8 +25,7 @@ from ..linalg import Array
 from ..threads import in_stripes
 from .placement import Crossed, Listed, Placement
 
-#: How many of the history's unmatched ids are kept for the rules, and from how many events.
-_SAMPLE_IDS = 2000
+#: The sample of the history's unmatched ids is taken from at most so many events.
 _SAMPLE_EVENTS = 100_000
 #: A sorted grid's first run of rows is looked for among so many, before the rest are read.
 _FIRST_ROWS = 2**16
@@ -158,6 +157,6 @@ def _look_up(table: Table, side: Side, block: Array | None = None) -> LocatedSid
     unit = find_rows(wanted, known)
 
     unmatched_codes = codes[unit < 0]
-    sample = pd.unique(unmatched_codes[:_SAMPLE_EVENTS])[:_SAMPLE_IDS]
+    sample = pd.unique(unmatched_codes[:_SAMPLE_EVENTS])[:SAMPLE_IDS]
     none_match = len(unmatched_codes) == len(unit)
     return LocatedSide(unit, UnmatchedIds(none_match, ids[sample[sample >= 0]]))

@@ -14,7 +14,7 @@ from ..data.request import Columns
 from ..design.sides import SIDES
 from ..errors import DesignError
 from ..formula.coding import Product
-from ..formula.evaluation import UndefinedError, Values, evaluate, some_rows, undefined
+from ..formula.evaluation import UndefinedError, Values, evaluate, some_rows
 from ..formula.parsing import Factor
 from ..formula.variables import (
     Evaluated,
@@ -23,6 +23,7 @@ from ..formula.variables import (
     evaluate_with_evaluator,
     extreme_rows,
     needs_the_grid,
+    undefined_on_absent_pairs,
 )
 from ..linalg import Array
 from ..pairs.sums import Variable
@@ -94,8 +95,7 @@ class MemoryVariables(VariableMaker):
         except UndefinedError as error:
             if error.rows[:listed].any():  # This raises again, and counts the listed pairs alone.
                 evaluate(factor, columns, self._table.index, role)
-            zeros = {name: 0 for name in stacked if name not in roster}
-            raise undefined(factor, "on every absent pair", zeros) from None
+            raise undefined_on_absent_pairs(factor, self._table.columns.keys()) from None
 
         on_absent_rows = values.data[listed:]
         if (on_absent_rows != on_absent_rows[0]).any():
