@@ -57,7 +57,8 @@ class TwoSidedOLSResults(DesignBasedOLSResults):
         alpha : float
             The intervals cover with probability ``1 - alpha``.
         relative : bool
-            Divide by the absolute value of the control cell's mean, by the delta method.
+            Divide by the absolute value of the control cell's mean, by the delta method. For
+            spend, counts and other outcomes that a treatment multiplies, use `lifts`.
         by : str, optional
             One of the model's ``subgroups``: give the effects within each of its levels.
         per : {"pair", "buyer", "seller", "market"}
@@ -71,11 +72,97 @@ class TwoSidedOLSResults(DesignBasedOLSResults):
         """
         return self._state.effects(Scale(relative, per), by, alpha).shown()
 
-    def subgroup_test(self, by: str) -> pd.DataFrame:
+    def lifts(self, alpha: float = 0.05, *, by: str | None = None) -> pd.DataFrame:
+        """The four effects as shares, so that 0.1 is +10%. Use this for spend and for counts.
+
+        Multiplying one cell's outcomes by k multiplies 1 + lift, and both ends of its interval, by
+        exactly k. So the intervals hold for a large lift as well as they do for none. The
+        interaction is a ratio of ratios. This is an extension of the paper.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals cover with probability ``1 - alpha``. They are not symmetric.
+        by : str, optional
+            One of the model's ``subgroups``: give the lifts within each of its levels.
+
+        Returns
+        -------
+        DataFrame
+            With the rows and columns of `effects`. The statistic, the p-value and the interval are
+            those of log(1 + lift), and ``std_error`` is 1 + lift times that logarithm's.
+
+        Raises
+        ------
+        DesignError
+            If the formula has no mean for some cell, or a cell's level is not positive.
+
+        Examples
+        --------
+        >>> from twoway_reg import TwoSidedOLS, gaussian_population
+        >>> data = gaussian_population(seed=0).sample(seed=1).eval("y = y + 10")
+        >>> results = TwoSidedOLS.from_formula("y ~ C(wb)*C(ws) + x1", data).fit("guarded")
+        >>> results.lifts().loc[["total"], ["estimate", "conf_low", "conf_high"]].round(2)
+                estimate  conf_low  conf_high
+        effect
+        total       0.43      0.36        0.5
+        """
+        return self._state.lifts(by, alpha).shown()
+
+    def launch(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The lift if everyone were treated, and what a test of one side alone would show.
+
+        This extrapolates from the spillovers: it assumes that the treatment acts only where both
+        sides are treated, is right to first order in the effect, and misses what moves every pair
+        alike (such as prices or entry) or takes longer than the experiment. It is an extension of
+        the paper, and its interval is often two to four times as long as the total's.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals cover with probability ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            With ``estimate``, ``p_value``, ``conf_low`` and ``conf_high``, as shares. The row
+            ``launch`` compares treating everyone with treating no one. ``buyer_test`` is what an
+            A/B test of buyers would show with every seller switched on, and ``seller_test`` is the
+            reverse.
+
+        Raises
+        ------
+        DesignError
+            If `lifts` has no answer, a side has more than two arms, or some pairs are excluded.
+
+        Warns
+        -----
+        InferenceWarning
+            If the direct effect on a treated pair is beyond +50% or -33%.
+
+        Examples
+        --------
+        >>> from twoway_reg import TwoSidedOLS, gaussian_population
+        >>> data = gaussian_population(seed=0).sample(seed=1).eval("y = y + 10")
+        >>> results = TwoSidedOLS.from_formula("y ~ C(wb)*C(ws) + x1", data).fit("guarded")
+        >>> results.launch()["estimate"].round(2).to_dict()
+        {'launch': 0.0, 'buyer_test': 0.0, 'seller_test': 0.0}
+        """
+        return self._state.launch(alpha).shown()
+
+    def subgroup_test(self, by: str, *, relative: bool = False) -> pd.DataFrame:
         """Test that each effect is the same at every level of one of the model's ``subgroups``.
 
         ``guarded``, ``refined`` and ``between_blocks`` have their own tests. Every other
         ``cov_type`` uses the matrix of the joint tests of ``optimized``.
+
+        Parameters
+        ----------
+        by : str
+            The subgroup column.
+        relative : bool
+            Test that the `lifts` are the same. Without it the test is of the absolute effects,
+            which differ between heavy and light buyers even if both gain 10%.
 
         Returns
         -------
@@ -83,7 +170,7 @@ class TwoSidedOLSResults(DesignBasedOLSResults):
             A row per effect, with ``statistic``, ``df_num``, ``df_denom`` and ``p_value``. The
             statistic is F, or chi-squared where ``df_denom`` is infinite.
         """
-        return self._state.subgroup_test(by).shown()
+        return self._state.subgroup_test(by, relative).shown()
 
     def sample_ratio(self, buyer_fraction: Any = 0.5, seller_fraction: Any = 0.5) -> pd.DataFrame:
         """Test that the arms have the sizes intended (a sample ratio mismatch, or SRM, check).

@@ -148,13 +148,31 @@ class Scorecard:
         """
         return self._state.effects(Scale(relative, per), by, alpha).shown()
 
+    def lifts(self, alpha: float = 0.05, *, by: str | None = None) -> pd.DataFrame:
+        """As `TwoSidedOLSResults.lifts`, with ``p_adjusted`` as in `effects`.
+
+        A `Ratio`'s 1 + lift is its numerator's over its denominator's. A metric that has no lifts,
+        such as one that is zero throughout a cell, gets NaN and a warning that says why.
+        """
+        return self._state.lifts(by, alpha).shown()
+
+    def launch(self, alpha: float = 0.05) -> pd.DataFrame:
+        """As `TwoSidedOLSResults.launch`, with ``p_adjusted`` as in `effects`.
+
+        This extrapolates from the spillovers: it assumes that the treatment acts only where both
+        sides are treated, is right to first order in the effect, and misses what moves every pair
+        alike (such as prices or entry) or takes longer than the experiment. A metric that has no
+        launch effect, such as a `Ratio`, gets NaN and a warning that says why.
+        """
+        return self._state.launch(alpha).shown()
+
     def cell_means(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each metric's adjusted mean, or its ratio, in each cell."""
         return self._state.cell_means(alpha).shown()
 
-    def subgroup_test(self, by: str) -> pd.DataFrame:
+    def subgroup_test(self, by: str, *, relative: bool = False) -> pd.DataFrame:
         """As `TwoSidedOLSResults.subgroup_test`, for each metric."""
-        return self._state.subgroup_test(by).shown()
+        return self._state.subgroup_test(by, relative).shown()
 
     def sample_ratio(self, buyer_fraction: Any = 0.5, seller_fraction: Any = 0.5) -> pd.DataFrame:
         """As `TwoSidedOLSResults.sample_ratio`."""

@@ -25,8 +25,8 @@ from .subgroups import SubgroupComparison, additive_difference_covariance
 MATRIX_NOTE = "Joint tests and slopes use the two-way sandwich without its intersection term."
 
 #: The attributes of `Estimator` that let a caller save work, and the methods that they describe.
-_SHORT_CUTS = ("needs_second_pass", "thread_safe", "planned_by_formula")
-_VARIANCE_METHODS = ("cell_variances", "difference_covariance")
+_SHORT_CUTS = ("needs_second_pass", "joint_needs_second_pass", "thread_safe", "planned_by_formula")
+_VARIANCE_METHODS = ("cell_variances", "cell_covariance", "difference_covariance")
 
 
 @dataclass(frozen=True)
@@ -93,12 +93,14 @@ class Estimator(ABC):
     #: Whether variation is measured within each stratum and arm, which then needs two clusters.
     within_strata: ClassVar[bool] = True
 
-    # The next three let a caller take a short cut, and their defaults allow none. A subclass that
+    # The next four let a caller take a short cut, and their defaults allow none. A subclass that
     # rewrites a variance gets the defaults back, whatever its parent says.
 
     #: Whether contrasts of the cell means may read `Regression.scores` or `cluster_scores`, which
     #: cost a second pass over the pairs. A scorecard makes that pass only if this is true.
     needs_second_pass: ClassVar[bool] = True
+    #: Likewise for `cell_covariance`, which a scorecard calls only for the launch effect.
+    joint_needs_second_pass: ClassVar[bool] = True
     #: Whether a scorecard may call one instance from several threads at once.
     thread_safe: ClassVar[bool] = False
     #: Whether ``power`` may use its batched formulas for the refined variance in place of

@@ -31,6 +31,7 @@ class BetweenBlocks(Estimator):
     small_sample = True
     within_strata = False
     needs_second_pass = False
+    joint_needs_second_pass = False
     thread_safe = True
 
     def check(self, regression: Regression) -> None:

@@ -41,6 +41,7 @@ class Guarded(Refined):
     name = "guarded"
     trusts_each_arm = False
     needs_second_pass = False
+    joint_needs_second_pass = False
     thread_safe = True
     planned_by_formula = True
     pools_cells = True

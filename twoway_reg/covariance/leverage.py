@@ -89,8 +89,8 @@ def _correct(sums: SideSums, axis: int) -> CorrectedSide:
             _check_leverage(sums, arm, start, leverage)
             corrected[:, :, batch] *= _left_out_residuals(leverage, residuals[:, batch])
 
-    if isinstance(sums.solution, RatioOfMeans):
-        remaining = _remaining_denominators(sums, sums.solution, axis)
+    if sums.solution.ratio is not None:
+        remaining = _remaining_denominators(sums, sums.solution.ratio, axis)
         corrected /= remaining
         diagonals = 1 - (1 - diagonals) * remaining
     fitted_parameters = sums.per_arm(scheme.totals(diagonals))

@@ -105,6 +105,7 @@ class Refined(Estimator):
     use_t = True
     small_sample = True
     needs_second_pass = False
+    joint_needs_second_pass = False
     thread_safe = True
     planned_by_formula = True
 

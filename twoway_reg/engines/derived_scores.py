@@ -54,7 +54,7 @@ class _PartnerSums(NamedTuple):
 def derived_scores(
     arranged: ArrangedSums, columns: Sequence[Column], residual: Array, width: int
 ) -> Sums | None:
-    """Return what `Pairs.scores` does, or None if that needs a scan. Every pair must count.
+    """Return one residual's `Pairs.scores`, or None if they need a scan. Every pair must count.
 
     `columns` are `width` regressors and then the outcome. `residual` holds each cell's w, and has
     the shape (buyer arms, seller arms, columns).

@@ -44,29 +44,32 @@ def scanned_scores(
     query: Query,
     variables: Sequence[Variable],
     columns: Sequence[Column],
-    residual: Array,
+    residuals: Sequence[Array],
     width: int,
-) -> Sums:
+) -> list[Sums]:
     """Scan the pairs again, and return what `Pairs.scores` does.
 
-    `arranged` holds the main query's sums. `residual` holds each cell's weights that turn the
-    columns into the residual, and has the shape (buyer arms, seller arms, columns).
+    `arranged` holds the main query's sums. Each of `residuals` holds the cells' weights that turn
+    the columns into a residual, and has the shape (buyer arms, seller arms, columns).
     """
-    scan = _ScoreScan(arranged, query, variables, columns, residual, width)
+    scan = _ScoreScan(arranged, query, variables, columns, residuals, width)
     answers = scan.run()
     scan.check_unchanged(answers)
-    return scan.scores(answers)
+    return [scan.scores(answers, r) for r in range(len(residuals))]
 
 
 @dataclass(frozen=True, eq=False)
 class _ScoreScan:
-    """The steps of `scanned_scores`, whose arguments these are."""
+    """The steps of `scanned_scores`, whose arguments these are.
+
+    In a column's name, r numbers the residuals and k the regression's columns.
+    """
 
     arranged: ArrangedSums
     query: Query
     variables: Sequence[Variable]
     columns: Sequence[Column]
-    residual: Array
+    residuals: Sequence[Array]
     width: int
 
     def run(self) -> dict[GroupBy, GroupSums]:
@@ -91,16 +94,17 @@ class _ScoreScan:
             first_reading = self.arranged.by_unit(0, departure)
             self.arranged.result.check_same(k, second_reading, first_reading)
 
-    def scores(self, answers: Mapping[GroupBy, GroupSums]) -> Sums:
-        """Add the engine's corrections to the sums that hold if every pair is absent."""
+    def scores(self, answers: Mapping[GroupBy, GroupSums], r: int) -> Sums:
+        """Add the engine's corrections to residual r's sums that hold if every pair is absent."""
         design = self._design
-        by_buyer = self._totals(answers, BY_BUYER, self._changes).by_unit(design, 0)
-        by_seller = self._totals(answers, BY_SELLER, self._changes).by_unit(design, 1)
+        changes = self._changes(r)
+        by_buyer = self._totals(answers, BY_BUYER, changes).by_unit(design, 0)
+        by_seller = self._totals(answers, BY_SELLER, changes).by_unit(design, 1)
         if design.clustered:
             products = np.zeros((*design.shape, self.width, self.width))
-            cluster_changes = self._totals(answers, BY_CLUSTERS, self._changes)
+            cluster_changes = self._totals(answers, BY_CLUSTERS, changes)
         else:
-            products = self._added_by_pairs(answers)
+            products = self._added_by_pairs(answers, r)
             cluster_changes = None
         scores = Sums(products, by_buyer, by_seller)
 
@@ -108,7 +112,7 @@ class _ScoreScan:
             baseline = self._baseline(p, q)
             factors = None
             if self._has_zeros[p, q]:
-                factors = baseline.score_factors(self.residual[p, q], self.width)
+                factors = baseline.score_factors(self.residuals[r][p, q], self.width)
                 baseline.add_scores_to(scores, factors)
             if cluster_changes is not None:
                 in_cell = cluster_changes.where(cluster_changes.is_in_cell(design, p, q))
@@ -118,17 +122,23 @@ class _ScoreScan:
     def _summands_by_group(self) -> dict[GroupBy, list[Summand]]:
         """Return what to sum. The departures and ``usable`` serve only `check_unchanged`."""
         departures: list[Summand] = [(f"d{k}",) for k in self._references]
+        changes = []
+        products = []
+        for r in range(len(self.residuals)):
+            changes += self._changes(r)
+            products += self._outer_product("listed", r)
+            if self._has_zeros.any():
+                products += self._outer_product("absent", r)
+
         wanted: dict[Grains, list[Summand]] = {
-            BY_BUYER: self._changes + departures,
-            BY_SELLER: self._changes,
+            BY_BUYER: changes + departures,
+            BY_SELLER: changes,
             BY_CELL: [("usable",)],
         }
         if self._design.clustered:
-            wanted[BY_CLUSTERS] = self._changes
+            wanted[BY_CLUSTERS] = changes
         else:
-            wanted[BY_CELL].extend(self._outer_product("listed"))
-            if self._has_zeros.any():
-                wanted[BY_CELL].extend(self._outer_product("absent"))
+            wanted[BY_CELL].extend(products)
         return {self._whole.group_by(grains): summands for grains, summands in wanted.items()}
 
     def _columns_by_unit(self) -> list[dict[str, Array]]:
@@ -154,7 +164,7 @@ class _ScoreScan:
     def _with_cells(self, frame: Any) -> Any:
         """Join to each pair the values of its cell.
 
-        ``slope{k}`` is column k's weight in the residual. ``filled`` is 1 if the cell has absent
+        ``slope{r}_{k}`` is column k's weight in residual r. ``filled`` is 1 if the cell has absent
         pairs that count as zeros, and 0 otherwise.
         """
         # An arm's representative is its first unit.
@@ -164,8 +174,9 @@ class _ScoreScan:
         buyer_arm, seller_arm = self._whole.group_by(BY_CELL)
 
         cells = {buyer_arm: buyer_of_cell.ravel(), seller_arm: seller_of_cell.ravel()}
-        for k in range(len(self.columns)):
-            cells[f"slope{k}"] = self.residual[..., k].ravel()
+        for r, residual in enumerate(self.residuals):
+            for k in range(len(self.columns)):
+                cells[f"slope{r}_{k}"] = residual[..., k].ravel()
         cells["filled"] = self._has_zeros.astype(float).ravel()
         uploaded = self.query.engine.upload(pa.table(cells))
         return frame.join(uploaded, on=[buyer_arm, seller_arm], how="inner")
@@ -187,44 +198,46 @@ class _ScoreScan:
         return frame.with_columns(**values)
 
     def _with_residuals(self, frame: Any) -> Any:
-        """Add weight times residual, as ``listed`` and ``absent``, or 0 where it does not count."""
+        """Add weight times residual, as ``listed_residual{r}`` and ``absent_residual{r}``.
+
+        Each is 0 where it does not count.
+        """
         buyer_weight = nw.col(self._whole.weight_column(0))
         seller_weight = nw.col(self._whole.weight_column(1))
 
-        def weighted_residual(prefix: str) -> Any:
-            pieces = [
-                nw.col(f"{prefix}{k}") * nw.col(f"slope{k}") for k in range(len(self.columns))
-            ]
+        def weighted_residual(prefix: str, r: int) -> Any:
+            pieces = []
+            for k in range(len(self.columns)):
+                pieces.append(nw.col(f"{prefix}{k}") * nw.col(f"slope{r}_{k}"))
             return reduce(add, pieces) * buyer_weight * seller_weight
 
-        return frame.with_columns(
-            listed=when_usable(weighted_residual("listed")),
-            absent=weighted_residual("absent") * nw.col("filled") * nw.col("eligible"),
-        )
+        residuals = {}
+        for r in range(len(self.residuals)):
+            if_absent = weighted_residual("absent", r)
+            residuals[f"listed_residual{r}"] = when_usable(weighted_residual("listed", r))
+            residuals[f"absent_residual{r}"] = if_absent * nw.col("filled") * nw.col("eligible")
+        return frame.with_columns(**residuals)
 
     def _with_scores(self, frame: Any) -> Any:
-        """Turn each regressor's ``listed{k}`` and ``absent{k}`` into scores.
-
-        Their difference is added as ``change{k}``.
-        """
+        """Add the scores ``listed{r}_{k}`` and ``absent{r}_{k}``, and their difference."""
         scores = {}
-        for k in range(self.width):
-            listed = nw.col("listed") * nw.col(f"listed{k}")
-            absent = nw.col("absent") * nw.col(f"absent{k}")
-            scores[f"listed{k}"] = listed
-            scores[f"absent{k}"] = absent
-            scores[f"change{k}"] = listed - absent
+        for r, k in np.ndindex(len(self.residuals), self.width):
+            listed = nw.col(f"listed_residual{r}") * nw.col(f"listed{k}")
+            absent = nw.col(f"absent_residual{r}") * nw.col(f"absent{k}")
+            scores[f"listed{r}_{k}"] = listed
+            scores[f"absent{r}_{k}"] = absent
+            scores[f"change{r}_{k}"] = listed - absent
         return self.query.engine.computed_once(frame).with_columns(**scores)
 
-    def _added_by_pairs(self, answers: Mapping[GroupBy, GroupSums]) -> Array:
+    def _added_by_pairs(self, answers: Mapping[GroupBy, GroupSums], r: int) -> Array:
         """Return each cell's sum of ``listed listed' - absent absent'``, with no clusters.
 
         The shape is (buyer arms, seller arms, width, width).
         """
-        listed = self._totals(answers, BY_CELL, self._outer_product("listed"))
+        listed = self._totals(answers, BY_CELL, self._outer_product("listed", r))
         upper_triangles = listed.by_cell(self._design)
         if self._has_zeros.any():
-            absent = self._totals(answers, BY_CELL, self._outer_product("absent"))
+            absent = self._totals(answers, BY_CELL, self._outer_product("absent", r))
             upper_triangles -= absent.by_cell(self._design)
         return symmetric_from_upper(upper_triangles, self.width)
 
@@ -234,19 +247,18 @@ class _ScoreScan:
         """Pick some summands of one group-by from the engine's answers."""
         return GroupTotals.of(answers[self._whole.group_by(grains)], summands)
 
-    def _outer_product(self, prefix: str) -> list[Summand]:
+    def _outer_product(self, prefix: str, r: int) -> list[Summand]:
         """Return the upper triangle of the "listed" or the "absent" score's outer product."""
-        names = [f"{prefix}{k}" for k in range(self.width)]
+        names = [f"{prefix}{r}_{k}" for k in range(self.width)]
         return list(itertools.combinations_with_replacement(names, 2))
 
     def _baseline(self, p: int, q: int) -> Baseline:
         reference = self.arranged.result.plan.references_of(self.columns)
         return Baseline(self._design, self.columns, p, q, reference)
 
-    @property
-    def _changes(self) -> list[Summand]:
-        """The summands of ``listed - absent``, one for each regressor."""
-        return [(f"change{k}",) for k in range(self.width)]
+    def _changes(self, r: int) -> list[Summand]:
+        """Return residual r's summands of ``listed - absent``, one for each regressor."""
+        return [(f"change{r}_{k}",) for k in range(self.width)]
 
     @cached_property
     def _has_zeros(self) -> Array:

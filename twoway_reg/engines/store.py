@@ -66,6 +66,12 @@ class EnginePairs:
     def nonzero(self, variable: int) -> Array:
         return self._arranged.count(f"nonzero{variable}").astype(np.int64)
 
+    def totals(self, variable: int) -> Array:
+        (by_buyer,) = self._arranged.by_unit(0, [(f"d{variable}",)])
+        first_buyers = [arm.start for arm in self.design.buyers.arms]
+        departures = np.add.reduceat(by_buyer, first_buyers, axis=1).T
+        return departures + self.origin(variable) * self.counts
+
     def sums(self, columns: Sequence[Column], weighted: bool = True) -> Sums:
         """Sum the columns, given the engine's sums of the basis.
 
@@ -94,18 +100,24 @@ class EnginePairs:
                 Baseline(design, columns, p, q, reference).add_to(sums, weighted)
         return sums
 
-    def scores(self, columns: Sequence[Column], residual: Array, width: int) -> Sums:
+    def scores(
+        self, columns: Sequence[Column], residuals: Sequence[Array], width: int
+    ) -> list[Sums]:
         """Sum the scores from the main query's answer if that suffices, or by another scan."""
         if self.complete:
-            scores = derived_scores(self._arranged, columns, residual, width)
-            if scores is not None:
-                return scores
+            derived = []
+            for residual in residuals:
+                scores = derived_scores(self._arranged, columns, residual, width)
+                if scores is not None:
+                    derived.append(scores)
+            if len(derived) == len(residuals):
+                return derived
         if self.query is None:
             raise UnavailableError(
                 "On an engine, this variance would take another scan for each metric or subgroup. "
                 "Use cov_type='guarded', 'refined' or 'optimized', or fit that part alone."
             )
-        return scanned_scores(self._arranged, self.query, self.variables, columns, residual, width)
+        return scanned_scores(self._arranged, self.query, self.variables, columns, residuals, width)
 
     def part(self, subgroups: Subgroups, level: int) -> tuple[EnginePairs, Part]:
         """Return one subgroup's pairs, from the main query's breakdown by the subgroup's column."""

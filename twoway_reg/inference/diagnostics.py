@@ -15,6 +15,7 @@ from ..errors import DesignError
 from ..linalg import independent
 from ..pairs.sums import Pairs
 from ..regression.regressors import Layout
+from ..regression.second_pass import SecondPass
 from ..regression.solution import LeastSquares
 from ..regression.solved import Regression
 from .doubts import WarnedTable, doubt_messages
@@ -120,7 +121,7 @@ def _covariate_as_outcome(regression: Regression, pairs: Pairs | None, column: i
     columns = [fitted.columns[0], fitted.columns[column]]  # The constant, and the new outcome.
     layout = Layout.cell_means(len(design.cells))
     solution = LeastSquares(design, layout, columns, fitted.moments.take([0, column]), outcome=1)
-    second_pass = None
+    second_pass = SecondPass()
     if pairs is not None:
-        second_pass = partial(pairs.scores, columns, solution.residual_weights, solution.width)
+        second_pass = SecondPass(partial(pairs.scores, columns, width=solution.width))
     return Regression(solution, regression.counts, solution.residual_sums(), second_pass)

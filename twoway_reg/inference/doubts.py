@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from ..covariance.base import Estimator
-from ..errors import warn
+from ..errors import DesignError, warn
 from ..linalg import ROUND_OFF, Array
-from ..regression.solution import RatioOfMeans
+from ..regression.solution import LeastSquares, RatioOfMeans
 from ..regression.solved import Regression, SideSums
 
 #: The name of what is doubted, and the reason, which continues "For <name>: ".
@@ -55,6 +55,23 @@ class WarnedTable(NamedTuple):
         """Raise the warnings, and return the table."""
         warn(self.warnings)
         return self.table
+
+
+class RefusedTable(WarnedTable):
+    """A table of NaN, whose one warning says why there is no answer.
+
+    A fit raises that reason as an error. A scorecard shows the table beside its other metrics'.
+    """
+
+    def shown(self) -> pd.DataFrame:
+        raise DesignError(self.warnings[0])
+
+
+def as_part_of_a_table(warned: WarnedTable) -> WarnedTable:
+    """Return one metric's or subgroup's table, with any refusal worded as a warning."""
+    if isinstance(warned, RefusedTable):
+        return WarnedTable(warned.table, [f"There is no answer. {warned.warnings[0]}"])
+    return warned
 
 
 def doubt_messages(doubts: Iterable[Doubt]) -> list[str]:
@@ -212,18 +229,25 @@ def _dominant_denominator(solution: RatioOfMeans) -> list[str]:
 
 def _cancelling_denominator(solution: RatioOfMeans) -> list[str]:
     """Warn if a denominator of both signs, such as a margin, adds up to nearly 0 in some cell."""
-    denominator = solution.denominator
+    if not nearly_cancels(solution.denominator):
+        return []
+    return [
+        f"The denominator {solution.denominator.name} has both signs, and in one cell its total "
+        "is too near zero for the delta method. Read the two metrics apart."
+    ]
+
+
+def nearly_cancels(solution: LeastSquares) -> bool:
+    """Return whether the outcome's column has both signs, and adds up to nearly 0 in some cell."""
+    centre = solution.columns[solution.outcome].centre
     for side, sums in zip(solution.design.sides, solution.moments.by_unit, strict=True):
         # The sums are of centred columns, and the constant's sum counts a unit's pairs.
-        totals = side.by_cluster(sums[denominator.outcome] + denominator.mean * sums[0])
+        totals = side.by_cluster(sums[solution.outcome] + centre * sums[0])
         round_off = ROUND_OFF * np.abs(totals).max()
         for in_other_arm in totals:
             if any(_cancels(in_other_arm[arm], round_off) for arm in side.scheme.arms):
-                return [
-                    f"The denominator {denominator.name} has both signs, and in one cell its total "
-                    "is too near zero for the delta method. Read the two metrics apart."
-                ]
-    return []
+                return True
+    return False
 
 
 def _cancels(totals: Array, round_off: float) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..covariance import Optimized
 from ..errors import check_choice
-from .doubts import CLEAR_OF_ZERO
+from .doubts import CLEAR_OF_ZERO, WarnedTable, doubt_messages
 from .estimates import Estimates, Inference
 
 
@@ -22,6 +22,12 @@ class Scale:
     def __post_init__(self) -> None:
         check_choice("value of relative=", self.relative, (True, False))
         check_choice("value of per=", self.per, ("pair", "buyer", "seller", "market"))
+
+    def table(self, inference: Inference, alpha: float) -> WarnedTable:
+        """Tabulate the effects on this scale."""
+        effects = self.effects(inference)
+        table = effects.frame(inference.regression.design.effect_index, alpha)
+        return WarnedTable(table, doubt_messages(effects.doubts))
 
     def effects(self, inference: Inference) -> Estimates:
         """Return the effects on this scale.

@@ -38,6 +38,16 @@ NO_VARIATION = (
 _SCORES_AT_ONCE = 2**22
 
 
+def two_sided_p_value(statistic: Array | float, df: Array | float) -> Array:
+    """Refer statistics to t, or to the normal where `df` is infinite."""
+    is_normal = np.isinf(df)
+    finite_df = np.where(is_normal, 1.0, df)
+    lower_tail = -np.abs(statistic)
+    student = special.stdtr(finite_df, lower_tail)
+    normal = special.ndtr(lower_tail)
+    return 2 * np.where(is_normal, normal, student)
+
+
 @dataclass(frozen=True, eq=False)
 class Estimates:
     """Some contrasts, each estimated and tested alone. Each array has one entry per contrast."""
@@ -62,12 +72,7 @@ class Estimates:
     @property
     def p_value(self) -> Array:
         """The two-sided p-values."""
-        is_normal = np.isinf(self.df)
-        finite_df = np.where(is_normal, 1.0, self.df)
-        lower_tail = -np.abs(self.statistic)
-        student = special.stdtr(finite_df, lower_tail)
-        normal = special.ndtr(lower_tail)
-        return 2 * np.where(is_normal, normal, student)
+        return two_sided_p_value(self.statistic, self.df)
 
     def half_length(self, alpha: float) -> Array:
         """Return half the length of each confidence interval."""

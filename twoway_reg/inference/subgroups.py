@@ -6,7 +6,7 @@ level has a regression of its own, on the pairs of its units. *Whole* means the 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,12 +18,15 @@ from ..design.cells import Part, Subgroups
 from ..errors import DesignError, NoAnswer, plain, unknown
 from ..linalg import square_roots
 from ..regression.solved import Regression
-from .doubts import WarnedTable, design_doubts, doubt_messages
-from .effects import Scale
+from .doubts import RefusedTable, WarnedTable, as_part_of_a_table, design_doubts, doubt_messages
 from .estimates import Estimates, Inference
+from .lifts import log_lifts
 from .wald import WaldTest
 
 _TEST_COLUMNS = ["statistic", "df_num", "df_denom", "p_value"]
+
+#: Makes a table with a row for each effect, from an inference and an alpha.
+Tabulate = Callable[[Inference, float], WarnedTable]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,30 +67,43 @@ def find(fits_by_column: Mapping[str, SubgroupFits], column: Any) -> SubgroupFit
     return fits_by_column[column]
 
 
-def effects_by(fits: SubgroupFits, whole: Inference, scale: Scale, alpha: float) -> WarnedTable:
-    """Return one table of every level's effects, with NaN for a level that has no answer."""
+def table_by(fits: SubgroupFits, whole: Inference, tabulate: Tabulate, alpha: float) -> WarnedTable:
+    """Stack every level's table of effects or lifts, with NaN for a level that has no answer.
+
+    If `tabulate` refuses every level that it is given, the stacked table is refused too.
+    """
     index = whole.regression.design.effect_index
     tables = []
     warnings = []
+    tabulated = []
     for label, level in _level_inferences(fits, whole):
+        messages = []
         if isinstance(level, NoAnswer):
-            effects = Estimates.missing(len(index), [])
-            messages = [f"There is no answer. {level.reason}"]
+            blank = Estimates.missing(len(index), []).frame(index, alpha)
+            level_table: WarnedTable = RefusedTable(blank, [level.reason])
         else:
-            effects = scale.effects(level.inference)
-            messages = design_doubts(level.inference.regression, level.inference.estimator)
-            messages += doubt_messages(effects.doubts)
-        tables.append(effects.frame(index, alpha))
+            level_table = tabulate(level.inference, alpha)
+            tabulated.append(level_table)
+            messages += design_doubts(level.inference.regression, level.inference.estimator)
+        messages += as_part_of_a_table(level_table).warnings
+        tables.append(level_table.table)
         warnings += _naming_the_level(fits.column, label, messages)
     table = pd.concat(tables, keys=fits.subgroups.grouping.labels, names=[fits.column])
+    if tabulated and all(isinstance(warned, RefusedTable) for warned in tabulated):
+        return RefusedTable(table, tabulated[0].warnings)
     return WarnedTable(table, warnings)
 
 
-def subgroup_test(fits: SubgroupFits, whole: Inference) -> WarnedTable:
-    """Test, for each effect, that the effect is the same at every level that has an answer."""
+def subgroup_test(fits: SubgroupFits, whole: Inference, relative: bool) -> WarnedTable:
+    """Test that each effect, or each lift, is the same at every level that has an answer."""
     levels = []
     warnings = []
+    without_lifts = []
     for label, level in _level_inferences(fits, whole):
+        if relative and not isinstance(level, NoAnswer):
+            level = _as_log_lifts(level)
+            if isinstance(level, NoAnswer):
+                without_lifts.append(level.reason)
         if isinstance(level, NoAnswer):
             messages = [f"It is left out of the test. {level.reason}"]
         else:
@@ -114,6 +130,8 @@ def subgroup_test(fits: SubgroupFits, whole: Inference) -> WarnedTable:
         else:
             rows[effect] = [test.statistic, test.rank, test.df, test.p_value]
     table = pd.DataFrame(rows, design.effect_index, _TEST_COLUMNS)
+    if without_lifts and not levels:
+        return RefusedTable(table, without_lifts[:1])
     return WarnedTable(table, warnings + doubt_messages(doubts))
 
 
@@ -134,6 +152,14 @@ def _level_inference(fit: SubgroupFit | NoAnswer, whole: Inference) -> _LevelInf
     except DesignError as error:
         return NoAnswer(str(error))
     return _LevelInference(fit.part, inference)
+
+
+def _as_log_lifts(level: _LevelInference) -> _LevelInference | NoAnswer:
+    """Return the level with its log lifts as its effects."""
+    lifts = log_lifts(level.inference)
+    if isinstance(lifts, NoAnswer):
+        return lifts
+    return _LevelInference(level.part, lifts)
 
 
 def _naming_the_level(column: str, label: Any, messages: Sequence[str]) -> list[str]:

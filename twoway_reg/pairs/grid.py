@@ -74,6 +74,14 @@ class Grid:
                 counts[p, q] = np.count_nonzero(outcome[buyers, sellers] != 0)
         return counts
 
+    def totals(self, variable: int) -> Array:
+        outcome = self.variables[variable].values
+        totals = np.zeros(self.design.shape)
+        for p, buyers in enumerate(self.design.buyers.arms):
+            for q, sellers in enumerate(self.design.sellers.arms):
+                totals[p, q] = outcome[buyers, sellers].sum(dtype=float)
+        return totals
+
     def sums(self, columns: Sequence[Column], weighted: bool = True) -> Sums:
         design = self.design
         sums = Sums.zeros(design, len(columns))
@@ -90,10 +98,15 @@ class Grid:
             sums.products[p, :, :, 0] = totals
         return sums
 
-    def scores(self, columns: Sequence[Column], residual: Array, width: int) -> Sums:
-        sums = Sums.zeros(self.design, width)
-        _GridPass(self, columns, sums, residual).run()
-        return sums
+    def scores(
+        self, columns: Sequence[Column], residuals: Sequence[Array], width: int
+    ) -> list[Sums]:
+        by_residual = []
+        for residual in residuals:
+            sums = Sums.zeros(self.design, width)
+            _GridPass(self, columns, sums, residual).run()
+            by_residual.append(sums)
+        return by_residual
 
     def part(self, subgroups: Subgroups, level: int) -> tuple[Grid, Part]:
         part = self.design.part(subgroups, level)
@@ -118,7 +131,7 @@ class _Stripe(NamedTuple):
 class _GridPass:
     """One pass over a grid, which adds the columns to `sums` in place.
 
-    Given the `residual` of `Pairs.scores`, it adds the scores of as many columns as `sums` holds.
+    Given a `residual` of `Pairs.scores`, it adds the scores of as many columns as `sums` holds.
     """
 
     def __init__(

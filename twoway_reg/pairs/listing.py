@@ -65,6 +65,14 @@ class PairList:
             counts[p, q] = np.count_nonzero(flags[start:end])
         return counts
 
+    def totals(self, values: Array) -> Array:
+        """Return each cell's total, given a value for each row."""
+        totals = np.zeros(self.design.shape)
+        for p, q in np.ndindex(totals.shape):
+            start, end = self._cell_rows(p, q)
+            totals[p, q] = values[start:end].sum(dtype=float)
+        return totals
+
     def pieces(self, p: int, q: int, width: int) -> Iterator[Piece]:
         """Yield a cell's pairs in pieces, each of a size that suits `width` floats for each pair.
 

@@ -56,6 +56,16 @@ class SparsePairs:
             active &= ~self.holes
         return self.listed.count(active)
 
+    def totals(self, variable: int) -> Array:
+        outcome = self.variables[variable]
+        values = outcome.values
+        if self.holes is not None:
+            values = np.where(self.holes, 0.0, values)
+        totals = self.listed.totals(values)
+        if self.zeros:
+            totals += outcome.fill * (self.design.cell_sizes - self.listed.counts)
+        return totals
+
     def sums(self, columns: Sequence[Column], weighted: bool = True) -> Sums:
         design = self.design
         sums = Sums.zeros(design, len(columns))
@@ -73,14 +83,19 @@ class SparsePairs:
             return sums
         return replace(sums, interaction=cluster_pairs.interaction())
 
-    def scores(self, columns: Sequence[Column], residual: Array, width: int) -> Sums:
-        sums = Sums.zeros(self.design, width)
-        for p, q in np.ndindex(self.design.shape):
-            if self._has_absent[p, q]:
-                self._add_scores_with_absent(sums, columns, residual[p, q], p, q)
-            else:
-                self._add_listed_scores(sums, columns, residual[p, q], p, q)
-        return sums
+    def scores(
+        self, columns: Sequence[Column], residuals: Sequence[Array], width: int
+    ) -> list[Sums]:
+        by_residual = []
+        for residual in residuals:
+            sums = Sums.zeros(self.design, width)
+            for p, q in np.ndindex(self.design.shape):
+                if self._has_absent[p, q]:
+                    self._add_scores_with_absent(sums, columns, residual[p, q], p, q)
+                else:
+                    self._add_listed_scores(sums, columns, residual[p, q], p, q)
+            by_residual.append(sums)
+        return by_residual
 
     def part(self, subgroups: Subgroups, level: int) -> tuple[SparsePairs, Part]:
         part = self.design.part(subgroups, level)

@@ -188,6 +188,19 @@ class Sums:
             interaction=interaction,
         )
 
+    def scaled(self, design: Design, factors: Array) -> Sums:
+        """Return the sums with every column multiplied, in cell (p, q), by ``factors[p, q]``."""
+        squares = factors[:, :, None, None] ** 2
+        interaction = None
+        if self.interaction is not None:
+            interaction = self.interaction * squares
+        return Sums(
+            products=self.products * squares,
+            by_buyer=self.by_buyer * np.repeat(factors.T, design.buyers.sizes, axis=1),
+            by_seller=self.by_seller * np.repeat(factors, design.sellers.sizes, axis=1),
+            interaction=interaction,
+        )
+
     def combined(self, design: Design, weights: Array) -> Sums:
         """Return the sums of one new column, which in cell (p, q) is ``weights[p, q] @ vector``."""
         sums = Sums.zeros(design, 1)
@@ -226,18 +239,24 @@ class Pairs(Protocol):
     def nonzero(self, variable: int) -> Array:
         """Return each cell's number of pairs on which an outcome is not zero."""
 
+    def totals(self, variable: int) -> Array:
+        """Return each cell's total of an outcome over the pairs that count, with no weights."""
+
     def sums(self, columns: Sequence[Column], weighted: bool = True) -> Sums:
         """Sum the columns, of which the first is the constant. This is the *first pass*.
 
         Without `weighted`, every pair has the weight 1, and there is no `interaction`.
         """
 
-    def scores(self, columns: Sequence[Column], residual: Array, width: int) -> Sums:
+    def scores(
+        self, columns: Sequence[Column], residuals: Sequence[Array], width: int
+    ) -> list[Sums]:
         """Sum the *scores*: weight x residual x column, for each of the first `width` columns.
 
-        `residual` holds the weights that turn the columns into the residual, indexed (buyer arm,
-        seller arm, column). The `products` are those of the totals of pairs of clusters. A store
-        that cannot make this *second pass* raises `UnavailableError`.
+        Each of `residuals` holds the weights that turn the columns into one residual, indexed
+        (buyer arm, seller arm, column), and gets sums of its own. Their `products` are those of the
+        totals of pairs of clusters. A store that cannot make this *second pass* raises
+        `UnavailableError`.
         """
 
     def part(self, subgroups: Subgroups, level: int) -> tuple[Pairs, Part]:

@@ -87,6 +87,9 @@ def _estimate_effects(
 ) -> Inference:
     """Fit one regression and find its effects' variances, keeping as little memory as possible."""
     regression = fit_regression(dataset.pairs, specification)
+    # The launch effect needs a joint test. An engine is not scanned again for that alone.
+    if estimator.joint_needs_second_pass and dataset.rows is not None and not regression.is_ratio:
+        regression.sum_scores_for_lifts()
     regression.release_pairs(estimator.needs_second_pass)
     inference = Inference(regression, estimator)
     # Finding the warnings computes the effects and their variances, which `inference` then keeps.

@@ -15,7 +15,7 @@ import pandas as pd
 from ..design.cells import Design
 from ..errors import NoAnswer
 from ..inference.corrections import corrected_p_values
-from ..inference.doubts import WarnedTable
+from ..inference.doubts import WarnedTable, as_part_of_a_table
 from ..inference.effects import Scale
 from .states import ResultState
 
@@ -68,14 +68,22 @@ class ScorecardState:
         """Return a separate table of effects for each metric."""
         return self._tabulate(lambda fit: fit.effects(scale, by, alpha))
 
+    def lifts(self, by: str | None, alpha: float) -> WarnedTable:
+        """Tabulate every metric's lifts, with corrected p-values."""
+        return self.with_adjusted_p_values(self._tabulate(lambda fit: fit.lifts(by, alpha)), alpha)
+
+    def launch(self, alpha: float) -> WarnedTable:
+        """Tabulate every metric's launch effect and one-sided tests, with corrected p-values."""
+        return self.with_adjusted_p_values(self._tabulate(lambda fit: fit.launch(alpha)), alpha)
+
     def with_adjusted_p_values(
-        self, effects_by_metric: Mapping[str, WarnedTable], alpha: float
+        self, tables_by_metric: Mapping[str, WarnedTable], alpha: float
     ) -> WarnedTable:
-        """Stack the metrics' effects, and add ``p_adjusted``.
+        """Stack the metrics' tables, and add ``p_adjusted``.
 
         A family of tests is one row of the metrics' tables: one effect, in one subgroup.
         """
-        table, warnings = _stacked(effects_by_metric)
+        table, warnings = _stacked(tables_by_metric)
         p_values = table["p_value"].to_numpy().reshape(len(self.metrics), -1)  # (metric, family)
         adjusted = np.column_stack(
             [corrected_p_values(family, self.correction, alpha) for family in p_values.T]
@@ -86,9 +94,9 @@ class ScorecardState:
         """Tabulate every metric's adjusted mean, or its ratio, in each cell."""
         return _stacked(self._tabulate(lambda fit: fit.cell_means(alpha)))
 
-    def subgroup_test(self, by: str) -> WarnedTable:
-        """Test, for every metric, that each effect is the same in all levels of the column `by`."""
-        return _stacked(self._tabulate(lambda fit: fit.subgroup_test(by)))
+    def subgroup_test(self, by: str, relative: bool) -> WarnedTable:
+        """Test, for every metric, that each effect or lift is the same in all levels of `by`."""
+        return _stacked(self._tabulate(lambda fit: fit.subgroup_test(by, relative)))
 
     def _tabulate(self, make_table: Callable[[ResultState], WarnedTable]) -> dict[str, WarnedTable]:
         """Make a table for every metric, in order. One with no answer gets a table of NaN."""
@@ -97,7 +105,7 @@ class ScorecardState:
         tables = {}
         for name in self.metrics:
             if name in answered:
-                tables[name] = answered[name]
+                tables[name] = as_part_of_a_table(answered[name])
             else:
                 tables[name] = WarnedTable(blank, self.warnings_of(name))
         return tables

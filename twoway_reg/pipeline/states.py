@@ -11,11 +11,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..design.cells import Design
+from ..errors import check_choice
 from ..formula.recipe import Recipe
 from ..inference import subgroups
 from ..inference.doubts import WarnedTable, doubt_messages
 from ..inference.effects import Scale, cell_means
 from ..inference.estimates import Inference
+from ..inference.launch import launch_table
+from ..inference.lifts import lifts_table
 from ..regression.solved import Regression
 
 
@@ -77,12 +80,15 @@ class ResultState:
 
     def effects(self, scale: Scale, by: str | None, alpha: float) -> WarnedTable:
         """Tabulate the effects in the whole experiment, or in each level of the column `by`."""
-        if by is not None:
-            fits = subgroups.find(self.model.subgroup_fits, by)
-            return subgroups.effects_by(fits, self.inference, scale, alpha)
-        effects = scale.effects(self.inference)
-        table = effects.frame(self.design.effect_index, alpha)
-        return WarnedTable(table, doubt_messages(effects.doubts))
+        return self._tabulate(scale.table, by, alpha)
+
+    def lifts(self, by: str | None, alpha: float) -> WarnedTable:
+        """Tabulate the lifts in the whole experiment, or in each level of the column `by`."""
+        return self._tabulate(lifts_table, by, alpha)
+
+    def launch(self, alpha: float) -> WarnedTable:
+        """Tabulate the lift of a full launch, and those of the two one-sided tests."""
+        return launch_table(self.inference, alpha)
 
     def cell_means(self, alpha: float) -> WarnedTable:
         """Tabulate the adjusted mean of each cell."""
@@ -90,10 +96,17 @@ class ResultState:
         table = means.frame(self.design.cell_index, alpha)
         return WarnedTable(table, doubt_messages(means.doubts))
 
-    def subgroup_test(self, by: str) -> WarnedTable:
-        """Test that each effect is the same in every level of the column `by`."""
+    def subgroup_test(self, by: str, relative: bool) -> WarnedTable:
+        """Test that each effect, or each lift, is the same in every level of the column `by`."""
+        check_choice("value of relative=", relative, (True, False))
         fits = subgroups.find(self.model.subgroup_fits, by)
-        return subgroups.subgroup_test(fits, self.inference)
+        return subgroups.subgroup_test(fits, self.inference, relative)
+
+    def _tabulate(self, tabulate: subgroups.Tabulate, by: str | None, alpha: float) -> WarnedTable:
+        if by is None:
+            return tabulate(self.inference, alpha)
+        fits = subgroups.find(self.model.subgroup_fits, by)
+        return subgroups.table_by(fits, self.inference, tabulate, alpha)
 
 
 def result_states(results: Iterable[Any]) -> list[ResultState] | None:

@@ -7,7 +7,6 @@ if an estimator asks for it, or if the regression is so nearly exact that the mo
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,24 +14,19 @@ from functools import partial
 import numpy as np
 
 from ..design.cells import Design
-from ..errors import DesignError, UnavailableError, counted
+from ..errors import DesignError, counted
 from ..linalg import Array
 from ..pairs.sums import Pairs, Sums
 from .centring import Centred, centre, column_of, decompose
 from .regressors import Layout, Regressor
+from .residuals import residual_sums
 from .screening import screen
+from .second_pass import SecondPass
 from .solution import LeastSquares, RatioOfMeans
 from .solved import NO_WEIGHT, Regression
 
 #: A cell with fewer non-zero outcomes than this gets a warning.
 FEW_NONZERO = 10
-
-#: Residuals whose squares are a smaller share of what cancelled in them are summed afresh.
-_CANCELLED = 1e-4
-#: Residuals are only round-off if their squares are less than this share of the outcome's. The
-#: share depends on whether they were summed afresh or derived from the moments.
-_ROUND_OFF_IF_SUMMED = 1e-22
-_ROUND_OFF_IF_DERIVED = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,26 +54,12 @@ def fit_regression(pairs: Pairs, specification: Specification) -> Regression:
     solution = _solve(pairs, specification, centred, layout)
     warnings += _sparse_cell_warnings(design, pairs.nonzero(specification.outcome))
 
-    second_pass = partial(pairs.scores, centred.columns, solution.residual_weights, solution.width)
-    scores = None
-    residuals = solution.residual_sums()
-    round_off = _ROUND_OFF_IF_DERIVED
-    if design.plain and (residuals.mass < _CANCELLED * solution.gross_squares).any():
-        # The moments have lost digits. In a plain design, the constant's score is the residual.
-        with contextlib.suppress(UnavailableError):
-            scores = second_pass()
-            residuals = scores.take([0])
-            round_off = _ROUND_OFF_IF_SUMMED
-
-    total_squares = solution.total_squares
-    if total_squares == 0 or residuals.mass.sum() <= round_off * total_squares:
-        # Only round-off is left, so make the residuals and the scores exactly zero.
-        residuals = solution.moments.combined(design, np.zeros_like(solution.residual_weights))
-        scores = Sums.zeros(design, solution.width)
+    second_pass = SecondPass(partial(pairs.scores, centred.columns, width=solution.width))
+    residuals = residual_sums(solution, second_pass)
+    if not residuals.mass.any():
         warnings.append(_no_residual_warning(solution))
-
-    scores_or_pass = second_pass if scores is None else scores
-    return Regression(solution, pairs.counts, residuals, scores_or_pass, tuple(warnings))
+    totals = pairs.totals(specification.outcome) if design.weighted else None
+    return Regression(solution, pairs.counts, residuals, second_pass, tuple(warnings), totals)
 
 
 def _columns(pairs: Pairs, specification: Specification) -> tuple[Centred, Layout]:

@@ -103,6 +103,12 @@ class Layout:
         return bool(self.widths[0] == cells)
 
     @property
+    def shares_slopes(self) -> bool:
+        """Whether some covariate has fewer slopes than there are cells, as ``+ x`` has."""
+        cells = len(self.coding)
+        return bool((self.widths[1:] < cells).any())
+
+    @property
     def basis(self) -> Array:
         """What stands for `coding` in the arithmetic: (cell, coefficient)."""
         return self._change_of_basis.basis

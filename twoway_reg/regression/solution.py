@@ -88,24 +88,35 @@ class LeastSquares:
             raise self._no_slope(first_redundant)
         return inverse(gram)
 
+    @property
+    def outcome_weights(self) -> Array:
+        """The weights on the columns that give the outcome: (buyer arm, seller arm, column)."""
+        weights = np.zeros((*self.design.shape, len(self.columns)))
+        weights[:, :, self.outcome] = 1.0
+        return weights
+
+    @cached_property
+    def outcome_products(self) -> Array:
+        """Each cell's part of X'y, for the centred outcome: (cell, coefficient)."""
+        with_columns = self.outcome_weights[:, :, None, :] @ self.moments.products
+        by_cell = with_columns.reshape(-1, len(self.columns))
+        return self.layout.basis * by_cell[:, self.layout.covariate]
+
     @cached_property
     def coefficients(self) -> Array:
         """The coefficients for the centred outcome, G X'y."""
-        # The outcome times each coefficient's column: (buyer arm, seller arm, coefficient).
-        with_outcome = self.moments.products[:, :, self.outcome, self.layout.covariate]
-        return self.bread @ (self.basis_by_cell * with_outcome).sum(axis=(0, 1))
+        return self.bread @ self.outcome_products.sum(axis=0)
 
     @cached_property
     def residual_weights(self) -> Array:
         """The weights on the columns that give the residual: (buyer arm, seller arm, column).
 
-        They are 1 on the outcome, and minus the cell's intercept or slope on a covariate column.
+        They are the `outcome_weights`, less the cell's intercept or slope on a covariate column.
         """
         # Whether a coefficient multiplies a column: (coefficient, column).
         uses_column = self.layout.covariate[:, None] == np.arange(len(self.columns))
-        weights = -(self.basis_by_cell * self.coefficients) @ uses_column
-        weights[:, :, self.outcome] = 1.0
-        return weights
+        fitted_weights = (self.basis_by_cell * self.coefficients) @ uses_column
+        return self.outcome_weights - fitted_weights
 
     def residual_sums(self) -> Sums:
         """Return the residual's sums. They follow from the moments, with no pass over the pairs."""
@@ -132,6 +143,17 @@ class LeastSquares:
     def undefined(self) -> Array:
         """A flag on each cell that has no estimate. Only a ratio can have such cells."""
         return np.zeros(self.design.shape, dtype=bool)
+
+    @property
+    def ratio(self) -> RatioOfMeans | None:
+        """The ratio of means that this solution is or comes from, if any."""
+        return None
+
+    @property
+    def cell_totals(self) -> Array:
+        """Each cell's weighted total of the outcome's column, with its mean put back."""
+        centred = self.moments.products[:, :, 0, self.outcome]
+        return centred + self.columns[self.outcome].centre * self.moments.mass
 
     def cell_weights(self, rows: Array) -> Array:
         """Return the weights b that contrasts put on the cells' means of (y - slopes x covariates).
@@ -190,12 +212,16 @@ class RatioOfMeans(LeastSquares):
 
     @property
     def name(self) -> str:
-        return f"{self._numerator.name} / {self.denominator.name}"
+        return f"{self.numerator.name} / {self.denominator.name}"
 
     @property
     def mean(self) -> float:
         """Zero, since the ratios are not centred."""
         return 0.0
+
+    @property
+    def ratio(self) -> RatioOfMeans:
+        return self
 
     @cached_property
     def undefined(self) -> Array:
@@ -214,7 +240,7 @@ class RatioOfMeans(LeastSquares):
     def residual_weights(self) -> Array:
         """The weights that give the linearized residual: (buyer arm, seller arm, column)."""
         of_denominator = self._ratios[:, :, None] * self.denominator.residual_weights
-        difference = self._numerator.residual_weights - of_denominator
+        difference = self.numerator.residual_weights - of_denominator
         return difference * self._reciprocals[:, :, None]
 
     @property
@@ -242,7 +268,7 @@ class RatioOfMeans(LeastSquares):
         return totals * np.repeat(scale, side.scheme.sizes, axis=1)
 
     @cached_property
-    def _numerator(self) -> LeastSquares:
+    def numerator(self) -> LeastSquares:
         """The solution for the outcome alone."""
         return LeastSquares(self.design, self.layout, self.columns, self.moments, self.outcome)
 
@@ -255,4 +281,4 @@ class RatioOfMeans(LeastSquares):
     @cached_property
     def _ratios(self) -> Array:
         """Each cell's ratio, or 0 where it is undefined."""
-        return self._numerator.cell_means * self._reciprocals
+        return self.numerator.cell_means * self._reciprocals

@@ -7,7 +7,6 @@ indexed (contrast, coefficient) in the layout's basis.
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,11 +15,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..design.sides import Side
-from ..errors import UnavailableError
 from ..linalg import Array, ratio
 from ..pairs.noise import Anova
 from ..pairs.sums import Sums
-from .solution import LeastSquares, RatioOfMeans
+from .second_pass import SecondPass
+from .solution import LeastSquares
 
 T = TypeVar("T")
 
@@ -157,11 +156,13 @@ class Regression:
         Each cell's number of pairs that count.
     residuals : Sums
         The sums of one column, the residual.
-    scores : Sums, callable or None
-        What `Pairs.scores` gives; or a function that makes that second pass over the pairs when
-        it is first needed; or None if the pairs are no longer at hand.
+    second_pass : SecondPass
+        Where the scores come from.
     warnings : tuple of str
         The doubts that hold under every estimator.
+    unweighted_totals : (buyer arms, seller arms), optional
+        Each cell's total of the outcome with a weight of 1 on every pair. It is kept only in a
+        weighted design, where the moments do not show it.
     """
 
     def __init__(
@@ -169,20 +170,19 @@ class Regression:
         solution: LeastSquares,
         counts: Array,
         residuals: Sums,
-        scores: Sums | Callable[[], Sums] | None = None,
+        second_pass: SecondPass,
         warnings: tuple[str, ...] = (),
+        unweighted_totals: Array | None = None,
     ) -> None:
         self.solution = solution
         self.design = solution.design
         self.layout = solution.layout
         self.counts = counts
         self.residuals = residuals
+        self.second_pass = second_pass
         self.warnings = warnings
+        self.unweighted_totals = unweighted_totals
         self.anova = Anova(solution.design)
-        if solution.width == 1 and solution.design.plain:
-            # With no covariate, weight or cluster, a pair's one score is its residual.
-            scores = residuals
-        self._scores = scores
         self._derived: dict[tuple[Any, ...], Any] = {}
 
     def derived(self, compute: Callable[..., T], *settings: Any) -> T:
@@ -221,14 +221,14 @@ class Regression:
 
         The first use may make the second pass over the pairs.
         """
-        if callable(self._scores):
-            self._scores = self._scores()
-        if self._scores is None:
-            raise UnavailableError(
-                "This variance needs another pass over the pairs, which are no longer at hand. Use "
-                "cov_type='guarded', 'refined' or 'optimized', or fit this part of the data alone."
-            )
-        return self._scores
+        if self._scores_are_residuals:
+            return self.residuals
+        return self.second_pass.scores(self.solution)
+
+    @property
+    def _scores_are_residuals(self) -> bool:
+        """With no covariate, weight or cluster, a pair's one score is its residual."""
+        return self.solution.width == 1 and self.design.plain
 
     @cached_property
     def cluster_scores(self) -> list[Array]:
@@ -240,23 +240,24 @@ class Regression:
             self.design.sellers.by_cluster(sums.by_seller),
         ]
 
-    def release_pairs(self, second_pass: bool = True) -> Sums | None:
-        """Drop the reference to the pairs, and return the `scores`, or None if there are none.
+    def sum_scores_for_lifts(self) -> None:
+        """Make now any second pass that a sandwich of the lifts will need."""
+        if self.solution.width > 1:
+            self.second_pass.sum_for_lifts(self.solution)
+
+    def release_pairs(self, second_pass: bool = True) -> None:
+        """Drop the reference to the pairs.
 
         With `second_pass`, scores that are still to be summed are summed first, if the store can.
         """
-        if callable(self._scores):
-            scores = None
-            if second_pass:
-                with contextlib.suppress(UnavailableError):
-                    scores = self._scores()
-            self._scores = scores
-        return self._scores
+        if second_pass and not self._scores_are_residuals:
+            self.second_pass.sum_both(self.solution)
+        self.second_pass.sum_scores = None
 
     @property
     def is_ratio(self) -> bool:
         """Whether the outcome is a ratio of two means."""
-        return isinstance(self.solution, RatioOfMeans)
+        return self.solution.ratio is not None
 
     @property
     def nobs(self) -> float:

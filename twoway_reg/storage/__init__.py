@@ -5,8 +5,7 @@ depends on none of our classes and on no version of NumPy or pandas. A saved mod
 dictionary, and a saved result is the same with the arguments of ``fit`` under the key "fit". The
 pairs are never saved.
 
-Saved files must open in every later release. To change the form, raise `VERSION`, add a step to
-`_upgraded`, and keep a file of each version among the tests.
+Saved files must open in every later release. `versions` says how to change the form.
 """
 
 from __future__ import annotations
@@ -30,9 +29,8 @@ from .regressions import (
     unpack_regression,
     unpack_subgroup_fits,
 )
-from .values import Packed, pack_array, unpack_array
-
-VERSION = 2
+from .values import Packed
+from .versions import VERSION, upgraded
 
 
 def pack_model(model: ModelState) -> Packed:
@@ -42,7 +40,7 @@ def pack_model(model: ModelState) -> Packed:
 
 def unpack_model(packed: Packed) -> ModelState:
     """Rebuild a model's state from a saved model or result, of any version."""
-    packed = _upgraded(packed)
+    packed = upgraded(packed)
     return _unpack_with_design(unpack_design(packed["sides"]), packed)
 
 
@@ -75,7 +73,7 @@ def pack_scorecard(card: ScorecardState) -> Packed:
 
 def unpack_scorecard(packed: Packed) -> ScorecardState:
     """Rebuild a scorecard's state from its saved form, of any version."""
-    packed = _upgraded(packed)
+    packed = upgraded(packed)
     design = unpack_design(packed["sides"])
     estimator = make_estimator(packed["fit"]["cov_type"], packed["fit"]["cov_kwds"])
     metrics: dict[str, ResultState | NoAnswer] = {}
@@ -144,45 +142,3 @@ def _unpack_with_design(design: Design, packed: Packed) -> ModelState:
         warnings=tuple(packed["warnings"]),
         subgroup_fits=unpack_subgroup_fits(design, packed["subgroups"]),
     )
-
-
-def _upgraded(packed: Packed) -> Packed:
-    """Bring a saved form of any earlier version up to the current one. Refuse a later one."""
-    version = packed["format_version"]
-    if version > VERSION:
-        raise DesignError(
-            f"This result was saved in format version {version}, by a newer "
-            f"twoway_reg. This one reads versions up to {VERSION}. Upgrade twoway_reg."
-        )
-    if version == 1:
-        packed = _from_version_1(packed)
-    return packed
-
-
-def _from_version_1(packed: Packed) -> Packed:
-    """Convert a model of version 1 to version 2.
-
-    Version 1 had no strata, clusters, blocks, subgroups or ratios, and its outcome was the last
-    column. Under "residuals" it kept the scores: the sums of the residual times each covariate
-    column. Column 0 is the constant, so the sums of the residual itself are their first entries.
-    """
-    products, by_buyer, by_seller = map(unpack_array, packed["residuals"])
-    residuals = [products[:, :, :1, :1], by_buyer[:1], by_seller[:1]]
-
-    # With no weights, the constant's sum of squares in a cell is the cell's number of pairs.
-    packed_products, *_ = packed["moments"]
-    counts = unpack_array(packed_products)[:, :, 0, 0].round()
-
-    regression = {
-        "regressors": packed["regressors"],
-        "columns": packed["columns"],
-        "moments": packed["moments"],
-        "outcome": len(packed["columns"]) - 1,
-        "ratio": None,
-        "counts": pack_array(counts),
-        "residuals": [pack_array(sums) for sums in residuals],
-        "scores": packed["residuals"],
-        "warnings": [],
-    }
-    sides = [side | {"groupings": {}} for side in packed["sides"]]
-    return packed | {"sides": sides, "regression": regression, "subgroups": {}}

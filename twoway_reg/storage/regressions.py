@@ -16,6 +16,7 @@ from ..errors import NoAnswer
 from ..inference.subgroups import SubgroupFit, SubgroupFits
 from ..pairs.sums import Column, Sums
 from ..regression.regressors import Layout, Regressor
+from ..regression.second_pass import SecondPass
 from ..regression.solution import LeastSquares, RatioOfMeans
 from ..regression.solved import Regression
 from .designs import pack_grouping, unpack_grouping
@@ -32,7 +33,8 @@ def pack_regression(regression: Regression) -> Packed:
     ratio = None
     if isinstance(solution, RatioOfMeans):
         ratio = {"denominator": solution.denominator.outcome, "empty": pack_array(solution.empty)}
-    scores = regression.release_pairs()
+    regression.release_pairs()
+    scores = regression.second_pass.kept
     return {
         "regressors": [_pack_regressor(regressor) for regressor in regression.layout.regressors],
         "columns": [_pack_column(column) for column in solution.columns],
@@ -41,19 +43,21 @@ def pack_regression(regression: Regression) -> Packed:
         "counts": pack_array(regression.counts),
         "moments": _pack_sums(solution.moments),
         "residuals": _pack_sums(regression.residuals),
-        "scores": None if scores is None else _pack_sums(scores),
+        "scores": {residual: _pack_sums(sums) for residual, sums in scores.items()},
+        "unweighted_totals": pack_array(regression.unweighted_totals),
         "warnings": list(regression.warnings),
     }
 
 
 def unpack_regression(design: Design, packed: Packed) -> Regression:
-    scores = None if packed["scores"] is None else _unpack_sums(packed["scores"])
+    scores = {residual: _unpack_sums(sums) for residual, sums in packed["scores"].items()}
     return Regression(
         _unpack_solution(design, packed),
         unpack_array(packed["counts"]),
         _unpack_sums(packed["residuals"]),
-        scores,
+        SecondPass(kept=scores),
         tuple(packed["warnings"]),
+        unpack_array(packed["unweighted_totals"]),
     )
 
 

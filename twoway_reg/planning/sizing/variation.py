@@ -288,7 +288,7 @@ class Variation:
         # With the units' means taken off the outcome, the residual is the pair part u.
         columns = [*covariates, replace(outcome, buyer=-buyer_means, seller=-seller_means)]
         by_cell = self.past.regression.solution.residual_weights
-        scores = self.past.pairs.scores(columns, by_cell, len(columns))
+        [scores] = self.past.pairs.scores(columns, [by_cell], len(columns))
         # The first score is u itself, so this has the sum of u * u * column for each column.
         squares_times_columns = scores.pooled[0]
         return float(squares_times_columns @ self._residual_weights)
