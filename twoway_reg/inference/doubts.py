@@ -2,12 +2,13 @@
 
 A *doubt* is a reason with the name of the contrast that it concerns. Doubts are collected as data,
 and become warnings only when a table reaches the user. The checks here concern every effect of a
-fit: arms with few units, and single units that dominate. `short_intervals` checks one contrast.
+fit: arms with few units, and single units that dominate. `short_intervals` and `large_units`
+check one contrast at a time.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +73,11 @@ def as_part_of_a_table(warned: WarnedTable) -> WarnedTable:
     if isinstance(warned, RefusedTable):
         return WarnedTable(warned.table, [f"There is no answer. {warned.warnings[0]}"])
     return warned
+
+
+def named_doubts(names: Sequence[str], reasons: Sequence[str | None]) -> list[Doubt]:
+    """Return a doubt for each contrast that has a reason, given every contrast's name."""
+    return [(name, reason) for name, reason in zip(names, reasons, strict=True) if reason]
 
 
 def doubt_messages(doubts: Iterable[Doubt]) -> list[str]:

@@ -21,7 +21,8 @@ from ..covariance.scores import critical_value
 from ..errors import DesignError, check_choice
 from ..linalg import Array, ratio
 from ..regression.solved import Regression
-from .doubts import Doubt, design_doubts, doubt_messages
+from .doubts import Doubt, design_doubts, doubt_messages, named_doubts
+from .large_units import shared_slope_reasons
 from .round_off import NEGLIGIBLE_ERROR, NEGLIGIBLE_GAP, contrast_sizes, gap_tolerance
 from .short_intervals import short_intervals
 from .wald import WaldTest, fixed_at_zero, independent_restrictions, wald_form
@@ -175,7 +176,10 @@ class Inference:
                 values[k] = np.nan
             reasons[k] = reason
 
-        doubts = [(name, reason) for name, reason in zip(names, reasons, strict=True) if reason]
+        doubts = named_doubts(names, reasons)
+        if self.regression.layout.shares_slopes:
+            half_lengths = critical_value(COMPARISON_ALPHA, df) * std_error
+            doubts += named_doubts(names, shared_slope_reasons(self.regression, rows, half_lengths))
         statistic = ratio(gap, std_error)
         return Estimates(estimate, std_error, statistic, df, self._unless_exact_fit(doubts))
 

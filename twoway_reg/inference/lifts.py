@@ -13,12 +13,21 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ..covariance.guarded import COMPARISON_ALPHA
 from ..errors import DesignError, NoAnswer, UnavailableError
 from ..linalg import Array
 from ..regression.levels import Rescaled
 from ..regression.residuals import rescaled_regression
-from .doubts import RefusedTable, WarnedTable, design_doubts, doubt_messages, nearly_cancels
+from .doubts import (
+    RefusedTable,
+    WarnedTable,
+    design_doubts,
+    doubt_messages,
+    named_doubts,
+    nearly_cancels,
+)
 from .estimates import NO_VARIATION, Estimates, Inference
+from .large_units import varying_lift_reasons
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +64,9 @@ class LogLifts(Inference):
         linearized = self.estimates(rows, names, null=-values)
         values[linearized.statistic == 0] = 0.0  # With no variance, round-off must not be a lift.
 
-        doubts = list(linearized.doubts)
+        half_lengths = linearized.half_length(COMPARISON_ALPHA)
+        varying = varying_lift_reasons(self.regression, weights, half_lengths)
+        doubts = linearized.doubts + named_doubts(names, varying)
         for name, std_error in zip(names, linearized.std_error, strict=True):
             for reason in self._reasons(std_error):
                 doubts.append((name, reason))

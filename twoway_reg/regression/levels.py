@@ -159,8 +159,8 @@ def _rescale_ratio(solution: RatioOfMeans) -> Rescaled | NoAnswer:
     if isinstance(denominator, NoAnswer):
         return denominator
 
-    numerator_length = _residual_length(numerator)
-    both_lengths = numerator_length + _residual_length(denominator)
+    numerator_length = np.sqrt(numerator.residual_squares.sum())
+    both_lengths = numerator_length + np.sqrt(denominator.residual_squares.sum())
     share = numerator_length / both_lengths if both_lengths > 0 else 0.5
     return replace(
         numerator,
@@ -169,13 +169,6 @@ def _rescale_ratio(solution: RatioOfMeans) -> Rescaled | NoAnswer:
         sensitivity=share * numerator.sensitivity + (1 - share) * denominator.sensitivity,
         weights_on_columns=numerator.outcome_weights - denominator.outcome_weights,
     )
-
-
-def _residual_length(solution: LeastSquares) -> float:
-    """Return the square root of the sum of squared residuals."""
-    weights = solution.residual_weights
-    squares = np.einsum("pqk,pqkl,pql->", weights, solution.moments.products, weights)
-    return float(np.sqrt(max(squares, 0.0)))
 
 
 def _not_positive(solution: LeastSquares, cell: int, sign: str) -> NoAnswer:

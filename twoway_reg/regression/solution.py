@@ -107,16 +107,24 @@ class LeastSquares:
         """The coefficients for the centred outcome, G X'y."""
         return self.bread @ self.outcome_products.sum(axis=0)
 
-    @cached_property
-    def residual_weights(self) -> Array:
-        """The weights on the columns that give the residual: (buyer arm, seller arm, column).
-
-        They are the `outcome_weights`, less the cell's intercept or slope on a covariate column.
-        """
+    @property
+    def fitted_weights(self) -> Array:
+        """Each cell's intercept or slope on each column: (buyer arm, seller arm, column)."""
         # Whether a coefficient multiplies a column: (coefficient, column).
         uses_column = self.layout.covariate[:, None] == np.arange(len(self.columns))
-        fitted_weights = (self.basis_by_cell * self.coefficients) @ uses_column
-        return self.outcome_weights - fitted_weights
+        return (self.basis_by_cell * self.coefficients) @ uses_column
+
+    @cached_property
+    def residual_weights(self) -> Array:
+        """The weights on the columns that give the residual: (buyer arm, seller arm, column)."""
+        return self.outcome_weights - self.fitted_weights
+
+    @property
+    def residual_squares(self) -> Array:
+        """Each cell's sum of squared residuals, without the work of the units' sums."""
+        weights = self.residual_weights
+        squares = np.einsum("pqk,pqkl,pql->pq", weights, self.moments.products, weights)
+        return np.maximum(squares, 0.0)
 
     def residual_sums(self) -> Sums:
         """Return the residual's sums. They follow from the moments, with no pass over the pairs."""
