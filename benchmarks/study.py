@@ -15,6 +15,7 @@ from twoway_reg import DesignError, InferenceWarning, simulate
 COV_TYPES = ("twoway", "optimized", "refined", "guarded")
 SETTING = ["study", "population", "size", "treated", "adjust", "cov_type", "effect"]
 FIGURES = ["draws", "failed", "coverage", "relative_length", "warned", "silent_miss"]
+ERRORS = ["bias", "rmse"]
 LEAST_COVERAGE, MOST_SILENT = 0.93, 0.07
 
 
@@ -52,7 +53,9 @@ def simulated(population, draws, seed, adjust, cov_type=COV_TYPES, **design):
 class Record:
     """Collects tables of effects with known truths, for analyses that `simulate` does not run."""
 
-    def __init__(self):
+    def __init__(self, keys=("adjust", "cov_type")):
+        """`keys` names the parts of the `key` under which each table is added."""
+        self.keys = [*keys, "effect"]
         self.rows = []
 
     def add(self, key, table, truth, warned):
@@ -68,7 +71,7 @@ class Record:
             self.rows.append((*key, effect, 0.0 * p_value, np.nan, p_value >= 0.05, warned(effect)))
 
     def figures(self):
-        keys = ["adjust", "cov_type", "effect"]
+        keys = self.keys
         rows = pd.DataFrame(self.rows, columns=[*keys, "error", "length", "covered", "warned"])
         found = {}
         for key, every in rows.groupby(keys, sort=False):
@@ -81,8 +84,10 @@ class Record:
                 own.length.mean() / ideal if ideal > 0 else np.nan,
                 own.warned.mean(),
                 (~own.covered & ~own.warned).mean(),
+                own.error.mean(),
+                (own.error**2).mean() ** 0.5,
             ]
-        return pd.DataFrame(found, FIGURES).T.rename_axis(keys)
+        return pd.DataFrame(found, FIGURES + ERRORS).T.rename_axis(keys)
 
 
 def watched(call):
@@ -105,10 +110,10 @@ def watched(call):
     return value, warned
 
 
-def keep(tables, study, file):
+def keep(tables, study, file, columns=(*SETTING, *FIGURES)):
     """Put one study's figures in the CSV file, in place of any that it has."""
     table = pd.concat(tables, names=SETTING[1:4]).reset_index().assign(study=study)
-    table = table[SETTING + FIGURES].astype({"draws": int, "failed": int}).round(4)
+    table = table[list(columns)].astype({"draws": int, "failed": int}).round(4)
     if file:
         old = pd.read_csv(file) if os.path.exists(file) else table[:0]
         pd.concat([old[old.study != study], table]).to_csv(file, index=False)
