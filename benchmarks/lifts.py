@@ -207,7 +207,7 @@ def main():
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("study", choices=studies)
-    parser.add_argument("--draws", type=int, default=500, help="assignments for each setting")
+    parser.add_argument("--draws", type=int, default=400, help="assignments for each setting")
     parser.add_argument("--csv", help="put the study's figures in this file")
     arguments = parser.parse_args()
     tables = studies[arguments.study](arguments.draws)

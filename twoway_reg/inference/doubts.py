@@ -2,8 +2,8 @@
 
 A *doubt* is a reason with the name of the contrast that it concerns. Doubts are collected as data,
 and become warnings only when a table reaches the user. The checks here concern every effect of a
-fit: arms with few units, and single units that dominate. `short_intervals` and `large_units`
-check one contrast at a time.
+fit: arms with few units, and single units that dominate. `short_intervals`, `shared_slopes`
+and `large_units` check one contrast at a time.
 """
 
 from __future__ import annotations

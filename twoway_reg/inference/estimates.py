@@ -22,8 +22,8 @@ from ..errors import DesignError, check_choice
 from ..linalg import Array, ratio
 from ..regression.solved import Regression
 from .doubts import Doubt, design_doubts, doubt_messages, named_doubts
-from .large_units import shared_slope_reasons
 from .round_off import NEGLIGIBLE_ERROR, NEGLIGIBLE_GAP, contrast_sizes, gap_tolerance
+from .shared_slopes import shared_slope_reasons
 from .short_intervals import short_intervals
 from .wald import WaldTest, fixed_at_zero, independent_restrictions, wald_form
 

@@ -1,176 +1,173 @@
-"""Two doubts that arise when a large effect meets a few large units.
+"""Two doubts about lifts that a few large units carry.
 
-A unit's *size* in a cell is its total of the fitted outcome there, so only covariates make units
-differ in size. Both checks return, for each contrast, a reason to doubt its interval or None.
+A unit's *volume* in a cell is its total of the rescaled outcome there (see `regression.levels`).
 
-- A slope that the cells share cannot follow a treatment that multiplies the outcome. It leaves
-  lift x size in the treated cell's residuals, and a few large units dominate that. This concerns
-  the effects, and the lifts are free of it.
+- One unit has so much of a cell that the logarithm is far from linear in it, and the standard error
+  understates what that unit does.
 - A large unit is seen in only one arm. If its lift is unlike the others', nothing in the data need
-  show it. This concerns the lifts too.
+  show it.
 
 The limits were set on the logs of ``benchmarks/lifted_logs.py``.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
-from ..linalg import Array, ratio
-from ..regression.levels import Rescaled, rescale
-from ..regression.solution import LeastSquares
+from ..linalg import ROUND_OFF, Array, ratio
+from ..regression.levels import Rescaled
 from ..regression.solved import Regression, SideSums
+from .doubts import Doubt
 
-#: An effect is large if one cell's mean is more than this many times another's.
-_LARGE_EFFECT = 1.15
-#: A unit is large if it has more than this share of the variation in size between units,
-_LARGE_SHARE = 0.05
-#: and more than this many times the average unit's share.
-_LARGE_AVERAGES = 12
-#: An effect adds to the outcome if multiplying leaves this many times the squared residuals.
-_WORSE_FIT = 1.1
-#: A shared slope matters if the levels move an estimate by this share of its interval's half.
-_SLOPE_MATTERS = 0.3
+#: One unit matters if leaving it out moves a log lift by this share of its interval's half,
+_ONE_UNIT_MATTERS = 0.8
+#: and it has more than this share of some cell's volume or fitted volume.
+_MUCH_OF_A_CELL = 0.4
 
 #: The units' own lifts are supposed to vary by this share of the mean lift,
 _LIFT_SPREAD = 0.5
-#: but by no more than the outcomes of so many of a cell's largest units do about their sizes.
+#: but by no more than so many of a cell's largest units do about their fitted volumes.
 _LARGEST = 10
 #: Few units carry a cell if their squared gaps, defined below, add up to more than this,
 _FEW_UNITS = 0.04
-#: and to more than this many times what they would if size followed the number of pairs.
+#: and to more than this many times what they would if volume followed the number of pairs.
 _UNEVEN = 1.25
 #: That variation matters if its standard error is this share of an interval's half.
 _SPREAD_MATTERS = 0.4
 
-_SHARED_SLOPE = (
-    "the effect is large, a few buyers or sellers are much larger than the rest, and the cells "
-    "share a slope, as with history= or '+ x'. If the treatment multiplies the outcome, the "
-    "estimate is then off and its interval too short, under every cov_type. Use lifts(), which "
-    "allows for this."
-)
 
+def large_unit_doubts(
+    regression: Regression, weights: Array, names: Sequence[str], half_lengths: Array
+) -> list[Doubt]:
+    """Return the doubts about some log lifts, whose `weights` are indexed (contrast, cell).
 
-def shared_slope_reasons(
-    regression: Regression, rows: Array, half_lengths: Array
-) -> list[str | None]:
-    """Doubt each contrast of the cell means that would be clearly different if made of the levels.
-
-    The regression's cells share a slope. `half_lengths` are those of the estimator's intervals at
+    `regression` is the rescaled one, and `half_lengths` are those of its intervals at
     `COMPARISON_ALPHA`.
     """
-    gaps = regression.derived(_gaps_from_levels)
-    if gaps is None:
-        return [None] * len(rows)
-    shifts = (regression.solution.cell_weights(rows) * gaps).sum(axis=(1, 2))
-    of_cell_means = ~rows[:, regression.layout.is_slope].any(axis=1)
-    matters = of_cell_means & (np.abs(shifts) > _SLOPE_MATTERS * half_lengths)
-    return [_SHARED_SLOPE if flag else None for flag in matters]
-
-
-def _gaps_from_levels(regression: Regression) -> Array | None:
-    """Return each cell's adjusted mean less its level, or None if there is no cause for doubt."""
-    solution = regression.solution
-    if isinstance(solution, Rescaled):
-        return None
-    outcomes = [solution]
-    if solution.ratio is not None:
-        outcomes = [solution.ratio.numerator, solution.ratio.denominator]
-    if not any(_multiplies_large_units(regression, outcome) for outcome in outcomes):
-        return None
-    rescaled = rescale(solution)
-    if not isinstance(rescaled, Rescaled):
-        return None
-    return solution.cell_means - rescaled.levels
-
-
-def _multiplies_large_units(regression: Regression, outcome: LeastSquares) -> bool:
-    """Return whether an outcome has a large effect, which may multiply it, and a large unit."""
-    means = outcome.cell_means
-    if means.max() <= _LARGE_EFFECT * means.min():
-        return False
-    if not any(_has_a_large_unit(sums, outcome) for sums in regression.sides):
-        return False
-    rescaled = rescale(outcome)
-    if not isinstance(rescaled, Rescaled):
-        return False
-    if_multiplied = (rescaled.residual_squares * rescaled.levels**2).sum()
-    return bool(if_multiplied < _WORSE_FIT * outcome.residual_squares.sum())
-
-
-def _has_a_large_unit(sums: SideSums, outcome: LeastSquares) -> bool:
-    """Return whether one cluster has much of the variation in size, by the control's slopes."""
-    slopes = outcome.fitted_weights[-1, -1, 1 : outcome.width]
-    # The covariates are centred, so this is each cluster's size less the mean's.
-    departures = slopes @ sums.covariates[1:].sum(axis=1)
-    squares = ratio(departures**2, sums.mass.sum(axis=0))
-    least_share = max(_LARGE_SHARE, _LARGE_AVERAGES / len(squares))
-    return bool(squares.max() > least_share * squares.sum())
-
-
-def varying_lift_reasons(
-    regression: Regression, weights: Array, half_lengths: Array
-) -> list[str | None]:
-    """Doubt each log lift that a few units' own lifts could move by much.
-
-    `regression` is the rescaled one, and `weights` is indexed (contrast, cell).
-    """
-    reasons: list[str | None] = [None] * len(weights)
-    if regression.solution.width == 1 or regression.is_ratio:
-        return reasons
+    if regression.is_ratio:  # A ratio's dominant unit has a warning of its own.
+        return []
+    doubts = []
     for sums in regression.sides:
-        errors = _errors_from_varying_lifts(sums, weights)
-        for k in np.flatnonzero(errors > _SPREAD_MATTERS * half_lengths):
-            reasons[k] = (
-                f"the lift is large, and a few {sums.side.name}s have much of the volume. Each is "
-                "seen in one arm only, so if their own lifts differ from the others', the interval "
-                f"is too short. Put the largest {sums.side.name}s in a subgroup of their own, by "
-                "their size before the experiment, or leave them out."
-            )
-    return reasons
+        volumes = _Volumes(sums)
+        by_arms = sums.own_arm_first(weights.reshape(-1, *regression.design.shape), axis=1)
+        shifts = volumes.shifts_without_one(by_arms)
+        errors = volumes.errors_from_varying_lifts(by_arms)
+        for k, name in enumerate(names):
+            if shifts[k].max() > _ONE_UNIT_MATTERS * half_lengths[k]:
+                doubts.append((name, _one_unit_reason(sums, int(shifts[k].argmax()))))
+            elif errors[k] > _SPREAD_MATTERS * half_lengths[k]:
+                doubts.append((name, _varying_lifts_reason(sums)))
+    return doubts
 
 
-def _errors_from_varying_lifts(sums: SideSums, weights: Array) -> Array:
-    """Return the standard error that each log lift would get from one side's own lifts.
+@dataclass(frozen=True, eq=False)
+class _Volumes:
+    """One side's volumes, each indexed (other side's arm, cluster).
 
-    A cluster's *gap* in a cell is its share of the cell's size less its share of the market's. If
-    its outcomes in cell c were higher by the share t_c, log m_c would be off by t_c x gap. Here
-    t_c is `_LIFT_SPREAD` times the part of the cell's level that the treatment made.
+    The methods take `weights` that are indexed (contrast, this side's arm, other side's arm).
     """
-    solution = sums.solution
-    assert isinstance(solution, Rescaled)
-    spreads = sums.own_arm_first(_LIFT_SPREAD * (1 - solution.levels[-1, -1] / solution.levels))
-    cell_weights = sums.own_arm_first(weights.reshape(-1, *solution.design.shape), axis=1)
-    fitted_weights = sums.own_arm_first(solution.fitted_weights[:, :, : solution.width])
 
-    sizes = solution.mean * sums.mass  # (other side's arm, cluster)
-    for arm, clusters in enumerate(sums.side.scheme.arms):
-        covariates = sums.covariates[:, :, clusters]
-        sizes[:, clusters] += np.einsum("qk,kqi->qi", fitted_weights[arm], covariates)
-    sizes = np.maximum(sizes, 0.0)
+    sums: SideSums
 
-    errors = np.zeros((len(weights), sizes.shape[1]))  # (contrast, cluster)
-    for arm, other_arm in np.ndindex(spreads.shape):
-        clusters = sums.side.scheme.arms[arm]
-        gaps = _gaps(sizes, other_arm, clusters)
-        gaps_if_even = _gaps(sums.mass, other_arm, clusters)
-        if (gaps**2).sum() <= max(_FEW_UNITS, _UNEVEN * (gaps_if_even**2).sum()):
-            continue
-        seen = _scatter(sums.residuals[other_arm, clusters], sizes[other_arm, clusters])
-        spread = np.clip(spreads[arm, other_arm], -seen, seen)
-        errors += np.outer(cell_weights[:, arm, other_arm] * spread, gaps)
-    return np.sqrt((errors**2).sum(axis=1))
+    @cached_property
+    def fitted(self) -> Array:
+        """Each cluster's total of the fitted outcome."""
+        sums = self.sums
+        solution = sums.solution
+        fitted_weights = sums.own_arm_first(solution.fitted_weights[:, :, : solution.width])
+        fitted = solution.mean * sums.mass
+        for arm, clusters in enumerate(sums.side.scheme.arms):
+            covariates = sums.covariates[:, :, clusters]
+            fitted[:, clusters] += np.einsum("qk,kqi->qi", fitted_weights[arm], covariates)
+        return fitted
+
+    @cached_property
+    def observed(self) -> Array:
+        """Each cluster's total of the outcome, or 0 if that is negative."""
+        return np.maximum(self.fitted + self.sums.residuals, 0.0)
+
+    def shifts_without_one(self, weights: Array) -> Array:
+        """Return how far each log lift moves without each large cluster: (contrast, cluster).
+
+        A level is a cell's volume over its fitted volume. Without a cluster that has the shares v
+        and f of those, the level is multiplied by (1 - v) / (1 - f).
+        """
+        shifts = np.zeros((len(weights), self.fitted.shape[1]))
+        for arm, clusters in enumerate(self.sums.side.scheme.arms):
+            observed = _shares(self.observed[:, clusters])
+            fitted = _shares(np.maximum(self.fitted[:, clusters], 0.0))
+            large = np.flatnonzero(np.maximum(observed, fitted).max(axis=0) > _MUCH_OF_A_CELL)
+            observed_left = np.maximum(1 - observed[:, large], ROUND_OFF)
+            fitted_left = np.maximum(1 - fitted[:, large], ROUND_OFF)
+            changes = weights[:, arm] @ np.log(observed_left / fitted_left)
+            shifts[:, clusters.start + large] = np.abs(changes)
+        return shifts
+
+    def errors_from_varying_lifts(self, weights: Array) -> Array:
+        """Return the standard error that each log lift would get from the clusters' own lifts.
+
+        A cluster's *gap* in a cell is its share of the cell's volume less its share of the
+        market's. If its outcomes in the cell were higher by the share t, the cell's log level would
+        be off by t x gap. Here t is `_LIFT_SPREAD` times the part of the level that treatment made.
+        """
+        sums = self.sums
+        assert isinstance(sums.solution, Rescaled)
+        levels = sums.solution.levels
+        spreads = sums.own_arm_first(_LIFT_SPREAD * (1 - levels[-1, -1] / levels))
+
+        errors = np.zeros((len(weights), self.fitted.shape[1]))  # (contrast, cluster)
+        for arm, other_arm in np.ndindex(spreads.shape):
+            clusters = sums.side.scheme.arms[arm]
+            gaps = _gaps(self.observed, other_arm, clusters)
+            if (gaps**2).sum() <= _FEW_UNITS:
+                continue
+            if (gaps**2).sum() <= _UNEVEN * (_gaps(sums.mass, other_arm, clusters) ** 2).sum():
+                continue
+            scatter = self._scatter(other_arm, clusters)
+            spread = np.clip(spreads[arm, other_arm], -scatter, scatter)
+            errors += np.outer(weights[:, arm, other_arm] * spread, gaps)
+        return np.sqrt((errors**2).sum(axis=1))
+
+    def _scatter(self, other_arm: int, clusters: slice) -> float:
+        """Return the root mean square of residual over fitted volume, in a cell's largest."""
+        largest = clusters.start + np.argsort(self.observed[other_arm, clusters])[-_LARGEST:]
+        relative = ratio(self.sums.residuals[other_arm, largest], self.fitted[other_arm, largest])
+        return float(np.sqrt(np.mean(relative**2)))
 
 
-def _gaps(sizes: Array, other_arm: int, clusters: slice) -> Array:
-    """Return each cluster's share of one cell's size, less its share of the market's size."""
-    gaps = -sizes.sum(axis=0) / sizes.sum()
-    in_cell = sizes[other_arm, clusters]
-    gaps[clusters] += ratio(in_cell, in_cell.sum())
+def _shares(volumes: Array) -> Array:
+    """Return each volume's share of the total along the last axis."""
+    return ratio(volumes, volumes.sum(axis=-1, keepdims=True))
+
+
+def _gaps(volumes: Array, other_arm: int, clusters: slice) -> Array:
+    """Return each cluster's share of one cell's volume, less its share of the market's."""
+    gaps = -_shares(volumes.sum(axis=0))
+    gaps[clusters] += _shares(volumes[other_arm, clusters])
     return gaps
 
 
-def _scatter(residuals: Array, sizes: Array) -> float:
-    """Return the root mean square of residual over size, among a cell's largest clusters."""
-    largest = np.argsort(sizes)[-_LARGEST:]
-    return float(np.sqrt(np.mean(ratio(residuals[largest], sizes[largest]) ** 2)))
+def _one_unit_reason(sums: SideSums, cluster: int) -> str:
+    return (
+        f"{sums.side.cluster_name(cluster)} has so much of a cell's volume that the lift rests on "
+        f"it, and the interval may be too short. {_way_out(sums)}"
+    )
+
+
+def _varying_lifts_reason(sums: SideSums) -> str:
+    return (
+        f"the lift is large, and a few {sums.side.name}s have much of the volume. Each is seen in "
+        "one arm only, so if their own lifts differ from the others', the interval is too short. "
+        f"{_way_out(sums)}"
+    )
+
+
+def _way_out(sums: SideSums) -> str:
+    return (
+        f"Leave the largest {sums.side.name}s out, by their size before the experiment, and report "
+        "the lift for the rest."
+    )

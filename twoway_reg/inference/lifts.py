@@ -23,11 +23,10 @@ from .doubts import (
     WarnedTable,
     design_doubts,
     doubt_messages,
-    named_doubts,
     nearly_cancels,
 )
 from .estimates import NO_VARIATION, Estimates, Inference
-from .large_units import varying_lift_reasons
+from .large_units import large_unit_doubts
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +64,8 @@ class LogLifts(Inference):
         values[linearized.statistic == 0] = 0.0  # With no variance, round-off must not be a lift.
 
         half_lengths = linearized.half_length(COMPARISON_ALPHA)
-        varying = varying_lift_reasons(self.regression, weights, half_lengths)
-        doubts = linearized.doubts + named_doubts(names, varying)
+        doubts = list(linearized.doubts)
+        doubts += large_unit_doubts(self.regression, weights, names, half_lengths)
         for name, std_error in zip(names, linearized.std_error, strict=True):
             for reason in self._reasons(std_error):
                 doubts.append((name, reason))
