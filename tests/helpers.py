@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from twoway_reg import InferenceWarning, TwoSidedOLS
+from twoway_reg import DesignError, InferenceWarning, TwoSidedOLS
 
 DATA = Path(__file__).parent / "reference"
 SATURATED = "y ~ C(wb)*C(ws)"
@@ -111,6 +111,30 @@ def as_events(log, seed=0):
 def reference_grid():
     """The simulated 30 x 24 experiment, with a skewed outcome, strata and clusters."""
     return pd.read_csv(DATA / "grid.csv").merge(pd.read_csv(DATA / "more_columns.csv"))
+
+
+def sales_grid():
+    """The reference experiment, with a positive outcome and its past."""
+    return reference_grid().merge(pd.read_csv(DATA / "sales.csv"))
+
+
+def table_or_refusal(call):
+    """The table that a call returns, or the text of its DesignError."""
+    try:
+        with quiet():
+            return call()
+    except DesignError as error:
+        return str(error)
+
+
+def same_table(actual_call, expected_call, rtol=1e-7):
+    """Two calls give the same figures, or refuse in the same words."""
+    actual = table_or_refusal(actual_call)
+    expected = table_or_refusal(expected_call)
+    if isinstance(expected, str):
+        assert actual == expected
+    else:
+        pd.testing.assert_frame_equal(actual, expected, rtol=rtol, atol=1e-10)
 
 
 def designed(seed, buyers=48, sellers=36, density=0.4):

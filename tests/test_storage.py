@@ -3,13 +3,27 @@
 import copy
 import io
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import COV_TYPES, DATA, LIN, close, fit, marketplace, reference_grid, same_fit
+from helpers import (
+    COV_TYPES,
+    DATA,
+    LIN,
+    close,
+    fit,
+    marketplace,
+    quiet,
+    reference_grid,
+    sales_grid,
+    same_fit,
+    same_table,
+    table_or_refusal,
+)
 
-from twoway_reg import DesignError, TwoSidedOLSResults
+from twoway_reg import DesignError, Ratio, TwoSidedOLSResults, scorecard
 
 
 @pytest.mark.parametrize("cov_type", COV_TYPES)
@@ -85,6 +99,36 @@ def test_a_file_of_version_2_still_opens():
     close(loaded.compare_variances(), fresh.compare_variances())
     close(loaded.effects(by="bstratum"), fresh.effects(by="bstratum"))
     close(loaded.predict(grid), fresh.fittedvalues)
+
+
+def saved_in_version_3():
+    """The fit and the scorecard of saved_v3.pickle."""
+    design = {"buyer_strata": "bstratum", "subgroups": "bstratum"}
+    results = fit("sales ~ C(wb)*C(ws) + past", sales_grid(), "twoway", **design)
+    with quiet():
+        card = scorecard(sales_grid(), ["sales", Ratio("sales", "past")], covariates="x", **design)
+    return results, card
+
+
+def test_a_file_of_version_3_still_opens_and_gives_lifts_and_launch():
+    saved = pickle.loads((DATA / "saved_v3.pickle").read_bytes())
+    for loaded, fresh in zip(saved, saved_in_version_3(), strict=True):
+        for method in ("effects", "lifts", "launch"):
+            assert isinstance(table_or_refusal(getattr(loaded, method)), pd.DataFrame)
+            same_table(getattr(loaded, method), getattr(fresh, method))
+        same_table(partial(loaded.lifts, by="bstratum"), partial(fresh.lifts, by="bstratum"))
+
+
+@pytest.mark.parametrize("cov_type", ["guarded", "optimized", "twoway"])
+def test_lifts_and_launch_outlive_the_pairs(cov_type):
+    formula = "sales ~ C(wb)*C(ws) + past"
+    fresh = fit(formula, sales_grid(), cov_type, seller_strata="sstratum")
+    # The estimator that needs a second pass is chosen only after the pairs are gone.
+    model = pickle.loads(pickle.dumps(fit(formula, sales_grid(), seller_strata="sstratum").model))
+    with quiet():
+        loaded = model.fit(cov_type)
+        close(loaded.lifts(), fresh.lifts())
+        close(loaded.launch(), fresh.launch())
 
 
 def test_a_newer_version_is_refused(grid):

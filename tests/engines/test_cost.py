@@ -7,7 +7,18 @@ from importlib import import_module
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LIN, SATURATED, as_events, designed, fit, marketplace, quiet, same_fit
+from helpers import (
+    FISHER,
+    LIN,
+    SATURATED,
+    as_events,
+    caught,
+    designed,
+    fit,
+    marketplace,
+    quiet,
+    same_fit,
+)
 from packaging.version import Version
 
 from twoway_reg import DesignError, Ratio, scorecard
@@ -95,6 +106,8 @@ def watch(engine, engine_name, request, tmp_path):
         pytest.param(SATURATED, {}, 1, marks=also_on()),
         pytest.param(UNITS, {}, 1, marks=also_on("duckdb", "ibis")),
         pytest.param(LIN, {"pair_covariates": ["x"]}, 2, marks=also_on("spark")),
+        pytest.param(f"{SATURATED} + age + size", {}, 1, marks=also_on()),
+        pytest.param(FISHER, {"pair_covariates": ["x"]}, 2, marks=also_on()),
         pytest.param(UNITS, {"absent": "exclude"}, 2, marks=also_on("spark_connect")),
         pytest.param(
             UNITS,
@@ -106,7 +119,10 @@ def watch(engine, engine_name, request, tmp_path):
 )
 def test_scans_with_rosters(watch, formula, keywords, expected):
     table, scans = watch(EVENTS)
-    fit(formula, table, "twoway", **ZERO | ROSTERS | keywords).summary()
+    results = fit(formula, table, "twoway", **ZERO | ROSTERS | keywords)
+    results.summary()
+    with quiet():
+        results.lifts()
     assert scans() == expected
 
 
@@ -144,7 +160,19 @@ def test_a_scorecard_takes_one_scan(watch, engine):
         for by in (None, "scity"):
             assert theirs.effects(by=by).notna().all(axis=None)
             np.testing.assert_allclose(ours.effects(by=by), theirs.effects(by=by), rtol=1e-7)
+        np.testing.assert_allclose(ours.lifts(), theirs.lifts(), rtol=1e-7)
+        np.testing.assert_allclose(ours.launch(), theirs.launch(), rtol=1e-6)
     assert scans() == 1
+
+
+def test_a_launch_effect_that_needs_a_scan_for_each_metric_says_so(duckdb_connection):
+    keywords = ZERO | ROSTERS | {"covariates": ["age"], "cov_type": "optimized"}
+    with quiet():
+        card = scorecard(duckdb_connection.from_df(EVENTS), METRICS[:2], **keywords)
+        assert card.lifts().notna().all(axis=None)
+    launch, warnings = caught(card.launch)
+    assert launch.isna().all(axis=None)
+    assert "Use cov_type='guarded'" in warnings
 
 
 def test_the_unused_column_does_fail_if_it_is_read(watch):

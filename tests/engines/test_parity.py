@@ -17,6 +17,7 @@ from helpers import (
     in_cities,
     marketplace,
     same_fit,
+    same_table,
 )
 
 from twoway_reg import DesignError, Ratio, TwoSidedOLS, scorecard
@@ -51,6 +52,11 @@ def check(engine, formula, data, cov_types=("guarded", "twoway"), history=None, 
         assert results.summary().extra_txt == expected.summary().extra_txt
         for column in keywords.get("subgroups", ()):
             close(results.effects(by=column), expected.effects(by=column), 1e-7, 1e-10)
+            same_table(partial(results.lifts, by=column), partial(expected.lifts, by=column))
+    # The last estimator is usually twoway, which reads every sum that an engine returns.
+    same_table(results.lifts, expected.lifts)
+    if results._state.design.weighted:  # Only then does the launch effect read a further sum.
+        same_table(results.launch, expected.launch)
     return warnings
 
 

@@ -3,6 +3,7 @@
 import gzip
 import io
 import pickle
+import warnings
 from functools import cache, partial
 
 import pytest
@@ -45,6 +46,56 @@ def test_a_new_object_shows_what_the_released_one_did(name):
     recorded = read(RELEASE, "loaded")[name]
     assert_as_recorded(seen["result"], recorded["result"])
     assert seen["warnings"] == recorded["warnings_when_new"]
+
+
+def lifts_and_launch(saved):
+    """What each of the two methods gives: a table, or the text of a refusal."""
+    answers = {}
+    for method in ("lifts", "launch"):
+        try:
+            answers[method] = observe(getattr(saved, method))["result"]
+        except twoway_reg.DesignError as error:
+            answers[method] = str(error)
+    return answers
+
+
+@pytest.mark.parametrize(
+    ("release", "name", "refused"),
+    [
+        ("0.1.0", "fit_twoway", []),
+        ("0.1.0", "fit_log", []),
+        ("0.2.0", "fit_lin", []),
+        ("0.2.0", "fit_history", []),
+        ("0.2.0", "fit_clusters_in_strata", ["launch"]),
+    ],
+)
+def test_a_released_file_gives_the_lifts_and_launch_that_its_sums_allow(release, name, refused):
+    loaded = lifts_and_launch(pickle.load(saved_file(release, name)))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", twoway_reg.InferenceWarning)
+        fresh = lifts_and_launch(calls.SAVED[release][name].make())
+    for method, expected in fresh.items():
+        assert not isinstance(expected, str)
+        if method in refused:
+            assert "Fit again from the data" in loaded[method]
+        else:
+            assert_as_recorded(loaded[method], expected)
+
+
+def test_a_released_scorecard_with_strata_gives_lifts_and_says_why_it_has_no_launch():
+    loaded = pickle.load(saved_file(RELEASE, "scorecard"))
+    fresh = observe(lambda: calls.full_card().lifts(by="tier"))
+    assert_as_recorded(observe(partial(loaded.lifts, by="tier"))["result"], fresh["result"])
+    assert "Fit again from the data" in " ".join(observe(loaded.launch)["warnings"])
+
+
+def test_a_released_file_refuses_a_sandwich_of_lifts_under_a_shared_slope():
+    loaded = pickle.load(saved_file(RELEASE, "fit_history"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", twoway_reg.InferenceWarning)
+        twoway = loaded.get_robustcov_results("twoway")
+    with pytest.raises(twoway_reg.DesignError, match=r"earlier release.*'guarded'"):
+        twoway.lifts()
 
 
 def test_saved_objects_can_be_plotted():
