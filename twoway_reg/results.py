@@ -102,10 +102,8 @@ class TwoSidedOLSResults(DesignBasedOLSResults):
         >>> from twoway_reg import TwoSidedOLS, gaussian_population
         >>> data = gaussian_population(seed=0).sample(seed=1).eval("y = y + 10")
         >>> results = TwoSidedOLS.from_formula("y ~ C(wb)*C(ws) + x1", data).fit("guarded")
-        >>> results.lifts().loc[["total"], ["estimate", "conf_low", "conf_high"]].round(2)
-                estimate  conf_low  conf_high
-        effect
-        total       0.43      0.36        0.5
+        >>> results.lifts().loc["total", ["estimate", "conf_low", "conf_high"]].round(2).to_dict()
+        {'estimate': 0.43, 'conf_low': 0.35, 'conf_high': 0.51}
         """
         return self._state.lifts(by, alpha).shown()
 
@@ -142,11 +140,16 @@ class TwoSidedOLSResults(DesignBasedOLSResults):
 
         Examples
         --------
+        Treated buyers move a tenth of their spend to treated sellers, and spend no more in all:
+
         >>> from twoway_reg import TwoSidedOLS, gaussian_population
-        >>> data = gaussian_population(seed=0).sample(seed=1).eval("y = y + 10")
-        >>> results = TwoSidedOLS.from_formula("y ~ C(wb)*C(ws) + x1", data).fit("guarded")
-        >>> results.launch()["estimate"].round(2).to_dict()
-        {'launch': 0.0, 'buyer_test': 0.0, 'seller_test': 0.0}
+        >>> data = gaussian_population(seed=0).sample(seed=1)
+        >>> data = data.eval("spend = (100 + x1) * (1 + 0.1 * wb * (2 * ws - 1))")
+        >>> results = TwoSidedOLS.from_formula("spend ~ C(wb)*C(ws)", data).fit("guarded")
+        >>> print(results.lifts()["estimate"].round(2)["total"])
+        0.1
+        >>> print(results.launch()["estimate"].round(2)["launch"])
+        -0.01
         """
         return self._state.launch(alpha).shown()
 

@@ -12,7 +12,7 @@ cell's level and changes nothing else, which is not so for the adjusted means.
 
 Differentiating the equation gives the error of the levels' logarithms:
 
-    d log m = S d(adjusted cell means of y / m),  where S = (A diag(1 / m))^-1 is the *sensitivity*.
+    d log m = K d(adjusted cell means of y / m),  where K = (A diag(1 / m))^-1 is the *sensitivity*.
 
 The sums of y / m are the outcome's own sums, scaled cell by cell, so no pair is read again.
 """
@@ -50,7 +50,7 @@ class Rescaled(LeastSquares):
     original: LeastSquares
     #: m, indexed (buyer arm, seller arm). All are positive.
     levels: Array
-    #: S, indexed (cell, cell).
+    #: K, indexed (cell, cell).
     sensitivity: Array
     #: The weights on the columns that give the rescaled outcome less 1.
     weights_on_columns: Array
@@ -86,7 +86,7 @@ class Rescaled(LeastSquares):
         return weights @ np.log(levels / levels[-1])
 
     def rows_of_log_contrasts(self, weights: Array) -> Array:
-        """Return the contrasts b' S of this regression, which have the errors of b' log m.
+        """Return the contrasts b' K of this regression, which have the errors of b' log m.
 
         `weights` is indexed (contrast, cell), and the result (contrast, coefficient).
         """
@@ -147,9 +147,9 @@ def _rescale_mean(solution: LeastSquares) -> Rescaled | NoAnswer:
 def _rescale_ratio(solution: RatioOfMeans) -> Rescaled | NoAnswer:
     """Rescale a ratio's two outcomes, and take their difference.
 
-    The error of a log ratio is S_y e_y - S_d e_d, where e holds the errors of the rescaled cell
-    means. An estimator reads one residual, so this is taken as S (e_y - e_d), with S the mean of
-    S_y and S_d weighted by the lengths of their residuals. That is exact if no slope is shared or
+    The error of a log ratio is K_y e_y - K_d e_d, where e holds the errors of the rescaled cell
+    means. An estimator reads one residual, so this is taken as K (e_y - e_d), with K the mean of
+    K_y and K_d weighted by the lengths of their residuals. That is exact if no slope is shared or
     if either outcome is constant. Otherwise it omits a product of two errors.
     """
     numerator = _rescale_mean(solution.numerator)
