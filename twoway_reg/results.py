@@ -113,7 +113,11 @@ class TwoSidedOLSResults(DesignBasedOLSResults):
         This extrapolates from the spillovers: it assumes that the treatment acts only where both
         sides are treated, is right to first order in the effect, and misses what moves every pair
         alike (such as prices or entry) or takes longer than the experiment. It is an extension of
-        the paper, and its interval is often two to four times as long as the total's.
+        the paper.
+
+        The interval of ``launch`` is longer than the total's, and comes from the matrix of the
+        fit's joint tests. Except under ``guarded``, ``refined``, ``twoway`` and ``between_blocks``,
+        that is the two-way sandwich without its intersection term.
 
         Parameters
         ----------

@@ -179,7 +179,7 @@ class Scorecard:
         return sample_ratio(self._state.design, (buyer_fraction, seller_fraction)).shown()
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> TablesSummary:
-        """One page: the design, each metric's control level and lifts, and its warnings.
+        """One page: the design, each metric's control level and effects, and its warnings.
 
         The result prints as text, and has ``as_html`` and ``as_latex``.
         """
@@ -200,7 +200,7 @@ class Scorecard:
         effects : str or list, optional
             Which effects to show. By default, all of them.
         alpha, relative
-            As in `effects`, but the default is lifts in percent.
+            As in `effects`, but the default is relative effects, in percent.
         ax : Axes, optional
             Where to draw.
         """

@@ -165,6 +165,25 @@ def test_a_fit_refuses_and_a_scorecard_says_why(data, keywords, message):
     assert message in warnings
 
 
+def test_between_blocks_it_needs_four_blocks():
+    def strip_plot(blocks):
+        data = SALES[(SALES["buyer"] // 2 == SALES["seller"] // 2) & (SALES["buyer"] < 2 * blocks)]
+        data = data.assign(wb=data["buyer"] % 2, ws=data["seller"] % 2, block=data["buyer"] // 2)
+        return fit("sales ~ wb*ws", data, "between_blocks", blocks="block")
+
+    assert strip_plot(4).launch().notna().all(axis=None)
+    assert strip_plot(3).lifts().notna().all(axis=None)
+    with pytest.raises(DesignError, match="at least four"):
+        strip_plot(3).launch()
+
+
+def test_a_spillover_with_no_variance_casts_no_doubt_on_the_launch_effect():
+    data = SALES.assign(y=SALES.groupby("buyer")["sales"].transform("mean"))
+    launch, warnings = caught(fit("y ~ wb*ws", data, "guarded").launch)
+    assert launch.loc["launch", "conf_low"] < launch.loc["launch", "conf_high"]
+    assert warnings.startswith("For seller_test: the estimated variance is zero")
+
+
 def test_a_ratio_has_no_launch_effect_and_the_other_metrics_stand():
     card = scorecard(SALES, {"growth": Ratio("sales", "past"), "sales": "sales"})
     launch, warnings = caught(card.launch)

@@ -167,6 +167,11 @@ def test_an_extreme_lift_keeps_its_digits(formula, factor):
     close(log_errors(after), log_errors(before))
 
 
+def test_an_outcome_far_from_zero_has_the_tests_of_its_absolute_effects():
+    results = fit(SHARED, SALES.assign(sales=SALES["sales"] + 1e9))
+    close(results.lifts()["statistic"], results.effects()["statistic"], 1e-5)
+
+
 def test_weights_that_are_round_off_bring_no_cell_into_the_pool():
     """A seller's covariate has one mean in both cells of the buyer spillover."""
     data = SALES.assign(size=SALES.groupby("seller")["past"].transform("mean"))
@@ -306,6 +311,8 @@ def test_an_outcome_of_both_signs_near_zero_is_doubted():
     results = fit("y ~ wb*ws", SALES.assign(y=SALES["sales"] - 0.9 * means), "guarded")
     assert "has both signs" in caught(results.lifts)[1]
     assert caught(fit("sales ~ wb*ws", SALES, "guarded").lifts)[1] == ""
+    card = scorecard(SALES.assign(y=SALES["sales"] - 0.9 * means), Ratio("sales", "y"))
+    assert "has both signs" in caught(card.lifts)[1]
 
 
 def test_an_exact_lift_has_no_error_and_says_so():

@@ -15,12 +15,13 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from ..covariance.base import Variance
 from ..covariance.scores import critical_value
 from ..errors import DesignError, NoAnswer, UnavailableError, check_fraction
 from ..linalg import Array
 from ..regression.solved import Regression
 from .doubts import RefusedTable, WarnedTable, doubt_messages
-from .estimates import Inference, two_sided_p_value
+from .estimates import NO_VARIATION, Inference, two_sided_p_value
 from .extrapolation import distance_to_no_effect, launch_effect, launch_range
 from .lifts import LogLifts, as_shares, log_lifts, missing_sums
 
@@ -39,11 +40,8 @@ def launch_table(inference: Inference, alpha: float) -> WarnedTable:
     index = pd.Index(ROWS, name="effect")
     try:
         return _launch_table(inference, index, alpha)
-    except UnavailableError:
-        reason = missing_sums(inference).reason
     except DesignError as error:
-        reason = str(error)
-    return RefusedTable(pd.DataFrame(np.nan, index, _COLUMNS), [reason])
+        return RefusedTable(pd.DataFrame(np.nan, index, _COLUMNS), [str(error)])
 
 
 def _launch_table(inference: Inference, index: pd.Index, alpha: float) -> WarnedTable:
@@ -123,12 +121,7 @@ def _launch(lifts: LogLifts, to_point: Array, alpha: float) -> tuple[list[float]
     The ellipsoid has the matrix of the joint test of T, B and S. Its radius is the critical value
     of one contrast, at the least of their three degrees of freedom.
     """
-    joint = lifts.covariance(lifts.effect_rows[:3])
-    if np.shape(joint.value) != (3, 3) or not np.isfinite(joint.value).all():
-        raise DesignError(
-            f"cov_type={lifts.estimator.name!r} has no covariance matrix for the total and the "
-            "spillovers, which the launch effect needs. Use 'guarded'."
-        )
+    joint = _joint_covariance(lifts)
     point = to_point @ lifts.effects.estimate[:3]
     covariance = to_point @ joint.value @ to_point.T
     df = lifts.effects.df[:3].min()
@@ -138,9 +131,29 @@ def _launch(lifts: LogLifts, to_point: Array, alpha: float) -> tuple[list[float]
 
     in_use = lifts.regression.design.effect_names[:3]
     reasons = [reason for name, reason in lifts.effects.doubts if name in in_use]
+    if low < high:  # One of the three may have no variance, although the launch effect has some.
+        reasons = [reason for reason in reasons if reason != NO_VARIATION]
     if joint.warning:
         reasons.append(joint.warning)
     return [float(launch_effect(point)), float(p_value), low, high], reasons
+
+
+def _joint_covariance(lifts: LogLifts) -> Variance:
+    """Return the matrix of the joint test of T, B and S, or refuse if the estimator has none."""
+    no_matrix = DesignError(
+        "The launch effect needs a joint test of the total and the two spillovers, which "
+        f"cov_type={lifts.estimator.name!r} cannot make here. Between blocks, that takes at least "
+        "four of similar size. Use 'guarded' if the design allows it, or read lifts()."
+    )
+    try:
+        joint = lifts.covariance(lifts.effect_rows[:3])
+    except UnavailableError:
+        raise DesignError(missing_sums(lifts).reason) from None
+    except DesignError:
+        raise no_matrix from None
+    if np.shape(joint.value) != (3, 3) or not np.isfinite(joint.value).all():
+        raise no_matrix
+    return joint
 
 
 def _large_effect(direct: float) -> str:

@@ -59,8 +59,9 @@ class LogLifts(Inference):
         """Estimate b' log m for each row b of `weights`, which is indexed (contrast, cell)."""
         rows = self.solution.rows_of_log_contrasts(weights)
         values = self.solution.log_contrasts(weights)
-        # Each of these rows is estimated as zero, so this null gives the statistic of b' log m.
-        linearized = self.estimates(rows, names, null=-values)
+        # The rows give only the variance. This null makes their statistic that of b' log m.
+        null = self.solution.estimate(rows) - values
+        linearized = self.estimates(rows, names, null)
         values[linearized.statistic == 0] = 0.0  # With no variance, round-off must not be a lift.
 
         half_lengths = linearized.half_length(COMPARISON_ALPHA)
@@ -89,7 +90,7 @@ class LogLifts(Inference):
 
     @cached_property
     def _nearly_cancels(self) -> bool:
-        return nearly_cancels(self.solution)
+        return any(nearly_cancels(outcome) for outcome in self.solution.original.outcomes)
 
 
 def log_lifts(inference: Inference) -> LogLifts | NoAnswer:

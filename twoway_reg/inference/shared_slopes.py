@@ -57,10 +57,7 @@ def _gaps_from_levels(regression: Regression) -> Array | None:
     solution = regression.solution
     if isinstance(solution, Rescaled):
         return None
-    outcomes = [solution]
-    if solution.ratio is not None:
-        outcomes = [solution.ratio.numerator, solution.ratio.denominator]
-    if not any(_multiplies_large_units(regression, outcome) for outcome in outcomes):
+    if not any(_multiplies_large_units(regression, outcome) for outcome in solution.outcomes):
         return None
     rescaled = rescale(solution)
     if not isinstance(rescaled, Rescaled):

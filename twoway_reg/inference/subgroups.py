@@ -90,7 +90,7 @@ def table_by(fits: SubgroupFits, whole: Inference, tabulate: Tabulate, alpha: fl
         warnings += _naming_the_level(fits.column, label, messages)
     table = pd.concat(tables, keys=fits.subgroups.grouping.labels, names=[fits.column])
     if tabulated and all(isinstance(warned, RefusedTable) for warned in tabulated):
-        return RefusedTable(table, tabulated[0].warnings)
+        return _refused_in_every_level(table, fits.column, tabulated[0].warnings[0])
     return WarnedTable(table, warnings)
 
 
@@ -131,7 +131,7 @@ def subgroup_test(fits: SubgroupFits, whole: Inference, relative: bool) -> Warne
             rows[effect] = [test.statistic, test.rank, test.df, test.p_value]
     table = pd.DataFrame(rows, design.effect_index, _TEST_COLUMNS)
     if without_lifts and not levels:
-        return RefusedTable(table, without_lifts[:1])
+        return _refused_in_every_level(table, fits.column, without_lifts[0])
     return WarnedTable(table, warnings + doubt_messages(doubts))
 
 
@@ -160,6 +160,10 @@ def _as_log_lifts(level: _LevelInference) -> _LevelInference | NoAnswer:
     if isinstance(lifts, NoAnswer):
         return lifts
     return _LevelInference(level.part, lifts)
+
+
+def _refused_in_every_level(table: pd.DataFrame, column: str, first_reason: str) -> RefusedTable:
+    return RefusedTable(table, [f"No level of {column} has lifts. In the first: {first_reason}"])
 
 
 def _naming_the_level(column: str, label: Any, messages: Sequence[str]) -> list[str]:

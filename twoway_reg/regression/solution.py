@@ -158,6 +158,11 @@ class LeastSquares:
         return None
 
     @property
+    def outcomes(self) -> list[LeastSquares]:
+        """The solution of each outcome on its own: this one, or a ratio's two."""
+        return [self]
+
+    @property
     def cell_totals(self) -> Array:
         """Each cell's weighted total of the outcome's column, with its mean put back."""
         centred = self.moments.products[:, :, 0, self.outcome]
@@ -230,6 +235,10 @@ class RatioOfMeans(LeastSquares):
     @property
     def ratio(self) -> RatioOfMeans:
         return self
+
+    @property
+    def outcomes(self) -> list[LeastSquares]:
+        return [self.numerator, self.denominator]
 
     @cached_property
     def undefined(self) -> Array:

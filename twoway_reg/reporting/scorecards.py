@@ -194,5 +194,5 @@ def _columns_note(correction: str | None, alpha: float) -> str:
     return (
         "A change is per pair, or in the ratio itself. A lift is the change as a percentage of the "
         f"control level, and the interval and the p-value are the lift's. {corrected} A star marks "
-        f"p < {alpha:g}."
+        f"p < {alpha:g}. For a large change in spend or counts, lifts() has safer intervals."
     )
