@@ -86,6 +86,16 @@ def test_a_lift_that_is_the_same_for_every_seller_seen_is_not_doubted(lift):
     assert caught(fit(SHARED, market(lift), "guarded").lifts)[1] == ""
 
 
+def test_a_relative_effect_that_a_giant_skews_names_lifts():
+    results = fit("y ~ C(wb)*C(ws)", market(0.0, giant=100.0, treated_sellers=15), "guarded")
+    relative, warnings = caught(lambda: results.effects(relative=True))
+    assert relative.loc["total", "conf_low"] < -1  # No positive outcome can fall so far.
+    assert "For total, seller_spillover: one buyer or seller has much" in warnings
+    assert NAMES_LIFTS in warnings
+    even = fit("y ~ C(wb)*C(ws)", market(0.0, giant=1.0, treated_sellers=15), "guarded")
+    assert caught(lambda: even.effects(relative=True))[1] == ""
+
+
 def test_a_unit_that_is_most_of_a_cell_is_named():
     data = market(0.0, giant=100.0, giant_is_treated=True, treated_sellers=9)
     _, warnings = caught(fit("y ~ C(wb)*C(ws)", data, "guarded").lifts)

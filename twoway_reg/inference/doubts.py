@@ -41,6 +41,10 @@ _COVARIATE_AVERAGES = 20
 _DENOMINATOR_SHARE = 0.1
 #: and more than this many times the average unit's share.
 _DENOMINATOR_AVERAGES = 3
+#: A unit is a giant if it has more than this share of a cell's outcome,
+_GIANT_SHARE = 0.2
+#: and more than this many times the average unit's share.
+_GIANT_AVERAGES = 20
 
 #: The delta method needs a divisor to be this many standard errors from zero.
 CLEAR_OF_ZERO = 4
@@ -243,12 +247,22 @@ def _cancelling_denominator(solution: RatioOfMeans) -> list[str]:
     ]
 
 
+def has_a_giant(solution: LeastSquares) -> bool:
+    """Return whether one of many clusters has much of some cell's total of the outcome."""
+    for axis, side in enumerate(solution.design.sides):
+        totals = solution.cluster_totals(axis)
+        for arm, clusters in zip(side.scheme.arms, side.scheme.sizes, strict=True):
+            in_arm = totals[:, arm]  # (other side's arm, cluster)
+            least_share = max(_GIANT_SHARE, _GIANT_AVERAGES / clusters)
+            if (in_arm.max(axis=1) > least_share * np.abs(in_arm).sum(axis=1)).any():
+                return True
+    return False
+
+
 def nearly_cancels(solution: LeastSquares) -> bool:
     """Return whether the outcome's column has both signs, and adds up to nearly 0 in some cell."""
-    centre = solution.columns[solution.outcome].centre
-    for side, sums in zip(solution.design.sides, solution.moments.by_unit, strict=True):
-        # The sums are of centred columns, and the constant's sum counts a unit's pairs.
-        totals = side.by_cluster(sums[solution.outcome] + centre * sums[0])
+    for axis, side in enumerate(solution.design.sides):
+        totals = solution.cluster_totals(axis)
         round_off = ROUND_OFF * np.abs(totals).max()
         for in_other_arm in totals:
             if any(_cancels(in_other_arm[arm], round_off) for arm in side.scheme.arms):

@@ -7,9 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..covariance import Optimized
+from ..covariance.guarded import COMPARISON_ALPHA
 from ..errors import check_choice
-from .doubts import CLEAR_OF_ZERO, WarnedTable, doubt_messages
+from .doubts import CLEAR_OF_ZERO, WarnedTable, doubt_messages, has_a_giant
 from .estimates import Estimates, Inference
+
+#: The delta method is strained if half of an interval is this share of 1 + the relative effect.
+_LONG_INTERVAL = 0.5
+_TOO_SKEWED = (
+    "one buyer or seller has much of a cell's total, so the relative effect is too skewed for a "
+    "symmetric interval, and this one covers too rarely. Use lifts(), which allows for this."
+)
 
 
 @dataclass(frozen=True)
@@ -85,7 +93,11 @@ def relative_effects(inference: Inference) -> Estimates:
     through_control = np.nan_to_num(relative)[:, None] * control_row / mean
     # Each of these contrasts is estimated as zero, so this null makes its statistic r / std_error.
     linearized = inference.estimates(through_effect - through_control, names, null=-relative)
-    return replace(linearized, estimate=relative, doubts=doubts + linearized.doubts)
+    doubts += linearized.doubts
+    is_long = linearized.half_length(COMPARISON_ALPHA) > _LONG_INTERVAL * np.abs(1 + relative)
+    if is_long.any() and not regression.is_ratio and has_a_giant(regression.solution):
+        doubts += [(names[k], _TOO_SKEWED) for k in np.flatnonzero(is_long)]
+    return replace(linearized, estimate=relative, doubts=doubts)
 
 
 def _control_inference(inference: Inference) -> Inference:

@@ -16,7 +16,7 @@ from ..regression.levels import Rescaled, rescale
 from ..regression.solution import LeastSquares
 from ..regression.solved import Regression, SideSums
 
-#: An effect is large if one cell's mean is more than this many times another's.
+#: An effect is large if one cell's mean or level is more than this many times another's.
 _LARGE_EFFECT = 1.15
 #: A unit is large if it has more than this share of the variation in the fitted outcome,
 _LARGE_SHARE = 0.05
@@ -25,7 +25,7 @@ _LARGE_AVERAGES = 12
 #: An effect adds to the outcome if multiplying leaves this many times the squared residuals.
 _WORSE_FIT = 1.1
 #: A shared slope matters if the levels move an estimate by this share of its interval's half.
-_SLOPE_MATTERS = 0.3
+_SLOPE_MATTERS = 0.2
 
 _SHARED_SLOPE = (
     "the effect is large, a few buyers or sellers are much larger than the rest, and the cells "
@@ -67,16 +67,19 @@ def _gaps_from_levels(regression: Regression) -> Array | None:
 
 def _multiplies_large_units(regression: Regression, outcome: LeastSquares) -> bool:
     """Return whether an outcome has a large effect, which may multiply it, and a large unit."""
-    means = outcome.cell_means
-    if means.max() <= _LARGE_EFFECT * means.min():
-        return False
     if not any(_has_a_large_unit(sums, outcome) for sums in regression.sides):
         return False
     rescaled = rescale(outcome)
     if not isinstance(rescaled, Rescaled):
         return False
+    if not (_differ_much(outcome.cell_means) or _differ_much(rescaled.levels)):
+        return False
     if_multiplied = (rescaled.residual_squares * rescaled.levels**2).sum()
     return bool(if_multiplied < _WORSE_FIT * outcome.residual_squares.sum())
+
+
+def _differ_much(by_cell: Array) -> bool:
+    return bool(by_cell.max() > _LARGE_EFFECT * by_cell.min())
 
 
 def _has_a_large_unit(sums: SideSums, outcome: LeastSquares) -> bool:

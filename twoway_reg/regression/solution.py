@@ -168,6 +168,13 @@ class LeastSquares:
         centred = self.moments.products[:, :, 0, self.outcome]
         return centred + self.columns[self.outcome].centre * self.moments.mass
 
+    def cluster_totals(self, axis: int) -> Array:
+        """Return `cell_totals` for each of one side's clusters: (other side's arm, cluster)."""
+        sums = self.moments.by_unit[axis]
+        # The constant's sum is the weight of a unit's pairs.
+        by_unit = sums[self.outcome] + self.columns[self.outcome].centre * sums[0]
+        return self.design.sides[axis].by_cluster(by_unit)
+
     def cell_weights(self, rows: Array) -> Array:
         """Return the weights b that contrasts put on the cells' means of (y - slopes x covariates).
 
