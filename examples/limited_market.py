@@ -136,5 +136,5 @@ if __name__ == "__main__":
     reading = {"buyers": buyers, "sellers": sellers, "absent": "zero", "duplicates": "sum"}
     model = TwoSidedOLS.from_formula("spend ~ C(wb)*C(ws)", orders, history=last_month, **reading)
     results = model.fit("guarded")
-    print(results.lifts().round(3), end="\n\n")
+    print(results.lifts().round(3).to_string(), end="\n\n")
     print(results.launch().join(true_lifts()).round(3))
