@@ -105,8 +105,9 @@ class Experiment:
         return np.expm1(logs.mean()), np.exp(logs.mean()) * logs.sem()
 
     def untreated_month(self, seed):
-        """Return the log of a month with no one treated."""
-        return self.market.month(np.zeros(len(self.buyers)), np.zeros(len(self.sellers)), seed)
+        """Return a month with no one treated. It has a row for each pair, which reads faster."""
+        orders = self.market.month(np.zeros(len(self.buyers)), np.zeros(len(self.sellers)), seed)
+        return orders.groupby(["buyer", "seller"], as_index=False).sum()
 
     def read_outs(self, rng, draws, last_month):
         """Run the experiment many times. Return its read-outs without and with the history."""
@@ -173,7 +174,7 @@ def summarize(read_outs, truth, truth_error):
 
 
 def run(markets, names, draws):
-    """Return a row of figures for each setting. A setting with no effect has twice the draws."""
+    """Return a row of figures for each setting. Those with no effect get half again the draws."""
     settings = []
     for name in names:
         for effect, share in OTHER_CASES.get(name, USUAL_CASES):
@@ -188,7 +189,7 @@ def run(markets, names, draws):
         truths = experiment.truths(np.random.default_rng([TRUTH_STREAM, *seed]))
 
         rng = np.random.default_rng([DRAW_STREAM, *seed])
-        count = 2 * draws if effect == 0 else draws
+        count = 3 * draws // 2 if effect == 0 else draws
         plain, adjusted = experiment.read_outs(rng, count, last_month)
         found[name, effect, share, False] = summarize(plain, *truths)
         found[name, effect, share, True] = summarize(adjusted, *truths)
