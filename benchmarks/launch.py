@@ -34,7 +34,10 @@ OTHER_CASES = {
     "example": [(0.25, 0.5)],
     "large": [(0.25, 0.5)],
     "leaking": [(0.25, 0.5)],
+    "huge": [(0.25, 0.5)],
 }
+#: This market is slow, and gets a fifth of the draws.
+SLOW_MARKET = "huge"
 #: For each overall share, the shares treated in the two strata of each side.
 STRATA_SHARES = {0.5: {"small": 0.7, "large": 0.3}, 0.2: {"small": 0.3, "large": 0.1}}
 #: A truth averages over enough months to hold this many buyers in all.
@@ -100,7 +103,7 @@ class Experiment:
         """Return the true lifts of the expected month, and their Monte Carlo errors, by row."""
         if self.market.effect == 0:
             return pd.Series(0.0, ROWS), pd.Series(0.0, ROWS)
-        months = TRUTH_BUYERS // len(self.buyers)
+        months = max(TRUTH_BUYERS // len(self.buyers), 4)
         logs = pd.DataFrame([self.lifts_of_month(rng) for _ in range(months)], columns=ROWS)
         return np.expm1(logs.mean()), np.exp(logs.mean()) * logs.sem()
 
@@ -139,6 +142,7 @@ def read_out(orders, **reading):
                 "spend ~ C(wb)*C(ws)", orders, absent="zero", duplicates="sum", **reading
             )
             results = model.fit("guarded")
+            caught.clear()  # The fit's own warnings concern its effects.
             table = results.launch()
             warned = any(each.category is InferenceWarning for each in caught)
             total = results.lifts().loc["total"]
@@ -157,6 +161,9 @@ def summarize(read_outs, truth, truth_error):
     answers = pd.DataFrame([each for each in read_outs if each is not None])
     figures = {"draws": len(read_outs), "refused": len(read_outs) - len(answers)}
     figures["warned"] = answers["launch", "warned"].mean()
+    truth_is_missed = answers["launch", "conf_low"].gt(truth["launch"])
+    truth_is_missed |= answers["launch", "conf_high"].lt(truth["launch"])
+    figures["silent_miss"] = (truth_is_missed & ~answers["launch", "warned"]).mean()
     for row in [*ROWS, "total"]:
         target = truth["launch" if row == "total" else row]
         low = answers[row, "conf_low"]
@@ -190,6 +197,8 @@ def run(markets, names, draws):
 
         rng = np.random.default_rng([DRAW_STREAM, *seed])
         count = 3 * draws // 2 if effect == 0 else draws
+        if name == SLOW_MARKET:
+            count //= 5
         plain, adjusted = experiment.read_outs(rng, count, last_month)
         found[name, effect, share, False] = summarize(plain, *truths)
         found[name, effect, share, True] = summarize(adjusted, *truths)

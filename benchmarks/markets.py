@@ -63,4 +63,5 @@ def make_markets():
         "example": make_market(),
         "large": tightened(make_market(6 * BUYERS, 3 * SELLERS)),
         "leaking": Leaking(**vars(both)),
+        "huge": tightened(make_market(24 * BUYERS, 12 * SELLERS)),
     }

@@ -140,7 +140,8 @@ class TwoSidedOLSResults(DesignBasedOLSResults):
         Warns
         -----
         InferenceWarning
-            If the direct effect on a treated pair is beyond +50% or -33%.
+            If the direct effect on a treated pair is beyond +50% or -33%, if a spillover is too
+            large to come from it, or if the formula's own error is large beside the interval.
 
         Examples
         --------

@@ -165,6 +165,36 @@ def test_a_fit_refuses_and_a_scorecard_says_why(data, keywords, message):
     assert message in warnings
 
 
+def with_levels(levels, noise):
+    """Return an experiment with these four cell means, and this share of the reference's noise."""
+    means = SALES.groupby(["wb", "ws"])["sales"].transform("mean")
+    cell = 3 - 2 * SALES["wb"] - SALES["ws"]
+    return SALES.assign(y=np.array(levels)[cell] * (1 + noise * (SALES["sales"] / means - 1)))
+
+
+@pytest.mark.parametrize(
+    ("levels", "side"),
+    [([1.1, 1.1, 1, 1], "buyer"), ([0.9, 1, 0.9, 1], "seller"), ([1.2, 0.95, 1.02, 1], None)],
+)
+def test_a_treatment_that_acts_through_one_side_alone_is_doubted(levels, side):
+    results = fit("y ~ wb*ws", with_levels(levels, 0.05), "guarded")
+    _, warnings = caught(results.launch)
+    assert ("spillover is too large" in warnings) == (side is not None)
+    if side is not None:
+        assert f"For launch, buyer_test, seller_test: the {side} spillover" in warnings
+
+
+def test_a_very_short_interval_is_told_how_much_more_to_allow():
+    """With half treated and limited buyers, the true launch effect is 0."""
+    data = SALES.assign(wb=SALES["buyer"] % 2, ws=SALES["seller"] % 2)
+    level = (1 + 0.25 * data["wb"] * data["ws"]) / (1 + 0.125 * data["wb"])
+    noise = np.random.default_rng(0).normal(size=len(data))
+    launch, warnings = caught(fit("y ~ wb*ws", data.assign(y=level + noise / 100)).launch)
+    assert launch.loc["launch", "conf_high"] < 0 < launch.loc["launch", "conf_high"] + 0.011
+    assert "Allow about 1.1 percentage points more" in warnings
+    assert "Allow" not in caught(fit("y ~ wb*ws", data.assign(y=level + noise / 2)).launch)[1]
+
+
 def test_between_blocks_it_needs_four_blocks():
     def strip_plot(blocks):
         data = SALES[(SALES["buyer"] // 2 == SALES["seller"] // 2) & (SALES["buyer"] < 2 * blocks)]

@@ -16,13 +16,15 @@ import numpy as np
 import pandas as pd
 
 from ..covariance.base import Variance
+from ..covariance.guarded import COMPARISON_ALPHA
 from ..covariance.scores import critical_value
 from ..errors import DesignError, NoAnswer, UnavailableError, check_fraction
 from ..linalg import Array
 from ..regression.solved import Regression
-from .doubts import RefusedTable, WarnedTable, doubt_messages
+from .doubts import Doubt, RefusedTable, WarnedTable, doubt_messages
 from .estimates import NO_VARIATION, Inference, two_sided_p_value
 from .extrapolation import distance_to_no_effect, launch_effect, launch_range
+from .launch_doubts import assumption_reasons, precision_reasons
 from .lifts import LogLifts, as_shares, log_lifts, missing_sums
 
 ROWS = ("launch", "buyer_test", "seller_test")
@@ -30,8 +32,6 @@ _COLUMNS = ["estimate", "p_value", "conf_low", "conf_high"]
 
 #: The weights on (D, R, C) of `buyer_test` and `seller_test`.
 _ONE_SIDED_TESTS = np.array([[1.0, 1.0, 0.0], [1.0, 0.0, 1.0]])
-#: The extrapolation is doubted if the direct effect multiplies or divides by more than this.
-_LARGE_FACTOR = 1.5
 
 
 def launch_table(inference: Inference, alpha: float) -> WarnedTable:
@@ -57,14 +57,10 @@ def _launch_table(inference: Inference, index: pd.Index, alpha: float) -> Warned
     weights_of_point = to_point @ lifts.regression.design.effect_weights[:3]
     tests = lifts.log_contrasts(_ONE_SIDED_TESTS @ weights_of_point, ROWS[1:])
     test_rows = tests.frame(index[1:], alpha)[_COLUMNS].to_numpy()
-    launch_row, reasons = _launch(lifts, to_point, alpha)
+    launch_row, doubts = _launch(lifts, to_point, alpha)
 
-    direct = to_point[0] @ lifts.effects.estimate[:3]
-    doubts = [("launch", reason) for reason in reasons] + tests.doubts
-    if abs(direct) > np.log(_LARGE_FACTOR):
-        doubts += [(name, _large_effect(direct)) for name in ROWS]
     logs = pd.DataFrame(np.vstack([launch_row, test_rows]), index, _COLUMNS)
-    return WarnedTable(as_shares(logs), doubt_messages(doubts))
+    return WarnedTable(as_shares(logs), doubt_messages(doubts + tests.doubts))
 
 
 def _check(regression: Regression) -> None:
@@ -115,8 +111,8 @@ def _to_point(regression: Regression) -> Array:
     )
 
 
-def _launch(lifts: LogLifts, to_point: Array, alpha: float) -> tuple[list[float], list[str]]:
-    """Return the launch effect's row of `_COLUMNS` as logarithms, and the reasons to doubt it.
+def _launch(lifts: LogLifts, to_point: Array, alpha: float) -> tuple[list[float], list[Doubt]]:
+    """Return the launch effect's row of `_COLUMNS` as logarithms, and the doubts that it raises.
 
     The ellipsoid has the matrix of the joint test of T, B and S. Its radius is the critical value
     of one contrast, at the least of their three degrees of freedom.
@@ -126,7 +122,8 @@ def _launch(lifts: LogLifts, to_point: Array, alpha: float) -> tuple[list[float]
     covariance = to_point @ joint.value @ to_point.T
     df = lifts.effects.df[:3].min()
 
-    low, high = launch_range(point, covariance, float(critical_value(alpha, df)))
+    radius = float(critical_value(alpha, df))
+    low, high = launch_range(point, covariance, radius)
     p_value = two_sided_p_value(distance_to_no_effect(point, covariance), df)
 
     in_use = lifts.regression.design.effect_names[:3]
@@ -135,7 +132,14 @@ def _launch(lifts: LogLifts, to_point: Array, alpha: float) -> tuple[list[float]
         reasons = [reason for reason in reasons if reason != NO_VARIATION]
     if joint.warning:
         reasons.append(joint.warning)
-    return [float(launch_effect(point)), float(p_value), low, high], reasons
+    # The length at 95%, near enough, so that the doubt does not depend on alpha.
+    length = (high - low) * float(critical_value(COMPARISON_ALPHA, df)) / radius
+    reasons += precision_reasons(point, length)
+
+    doubts = [("launch", reason) for reason in reasons]
+    for reason in assumption_reasons(point, covariance, df):
+        doubts += [(name, reason) for name in ROWS]
+    return [float(launch_effect(point)), float(p_value), low, high], doubts
 
 
 def _joint_covariance(lifts: LogLifts) -> Variance:
@@ -154,12 +158,3 @@ def _joint_covariance(lifts: LogLifts) -> Variance:
     if np.shape(joint.value) != (3, 3) or not np.isfinite(joint.value).all():
         raise no_matrix
     return joint
-
-
-def _large_effect(direct: float) -> str:
-    """Return the doubt about a direct effect, given as a log lift, that is too large."""
-    return (
-        f"the direct effect on a treated pair is {np.expm1(direct):+.0%}. The extrapolation is "
-        "right to first order in that effect, and beyond about +50% or -33% it can be far off. "
-        "Confirm it by treating a larger share."
-    )
