@@ -96,7 +96,8 @@ def test_a_relative_effect_that_a_giant_skews_names_lifts():
     assert caught(lambda: even.effects(relative=True))[1] == ""
 
 
-def test_a_unit_that_is_most_of_a_cell_is_named():
-    data = market(0.0, giant=100.0, giant_is_treated=True, treated_sellers=9)
+@pytest.mark.parametrize(("giant", "others"), [(100.0, 14), (7.0, 7)])
+def test_a_unit_that_is_much_of_a_cell_is_named(giant, others):
+    data = market(0.0, giant=giant, giant_is_treated=True, treated_sellers=others)
     _, warnings = caught(fit("y ~ C(wb)*C(ws)", data, "guarded").lifts)
     assert "seller 0 has so much of a cell's volume" in warnings

@@ -27,6 +27,10 @@ from .doubts import Doubt
 _ONE_UNIT_MATTERS = 0.8
 #: and it has more than this share of some cell's volume or fitted volume.
 _MUCH_OF_A_CELL = 0.4
+#: In an arm of fewer clusters than this, that share is enough,
+_SMALL_ARM = 10
+#: if it is also this many times the average cluster's.
+_SMALL_ARM_AVERAGES = 2.5
 
 #: The units' own lifts are supposed to vary by this share of the mean lift,
 _LIFT_SPREAD = 0.5
@@ -55,10 +59,13 @@ def large_unit_doubts(
         volumes = _Volumes(sums)
         by_arms = sums.own_arm_first(weights.reshape(-1, *regression.design.shape), axis=1)
         shifts = volumes.shifts_without_one(by_arms)
+        matters = shifts > _ONE_UNIT_MATTERS * half_lengths[:, None]
+        matters |= (shifts > 0) & volumes.dominates_a_small_arm
         errors = volumes.errors_from_varying_lifts(by_arms)
         for k, name in enumerate(names):
-            if shifts[k].max() > _ONE_UNIT_MATTERS * half_lengths[k]:
-                doubts.append((name, _one_unit_reason(sums, int(shifts[k].argmax()))))
+            if matters[k].any():
+                cluster = int((shifts[k] * matters[k]).argmax())
+                doubts.append((name, _one_unit_reason(sums, cluster)))
             elif errors[k] > _SPREAD_MATTERS * half_lengths[k]:
                 doubts.append((name, _varying_lifts_reason(sums)))
     return doubts
@@ -89,6 +96,17 @@ class _Volumes:
     def observed(self) -> Array:
         """Each cluster's total of the outcome, or 0 if that is negative."""
         return np.maximum(self.fitted + self.sums.residuals, 0.0)
+
+    @cached_property
+    def dominates_a_small_arm(self) -> Array:
+        """A flag on each cluster that has much of a cell's volume in a small arm: (cluster,)."""
+        scheme = self.sums.side.scheme
+        flags = np.zeros(self.fitted.shape[1], dtype=bool)
+        for clusters, count in zip(scheme.arms, scheme.sizes, strict=True):
+            if count < _SMALL_ARM:
+                least_share = max(_MUCH_OF_A_CELL, _SMALL_ARM_AVERAGES / count)
+                flags[clusters] = _shares(self.observed[:, clusters]).max(axis=0) > least_share
+        return flags
 
     def shifts_without_one(self, weights: Array) -> Array:
         """Return how far each log lift moves without each large cluster: (contrast, cluster).
