@@ -60,9 +60,11 @@ def test_the_reference_values(key, expected):
 @pytest.mark.parametrize(
     ("right", "strata", "clusters"),
     [
-        ("wb*ws + x + age", (None, None), (None, None)),
         ("wb*ws*age + x", ("bstratum", "sstratum"), (None, None)),
-        ("wb*ws + wb*x", (None, None), ("bcluster", "scluster")),
+        pytest.param("wb*ws + x + age", (None, None), (None, None), marks=pytest.mark.slow),
+        pytest.param(
+            "wb*ws + wb*x", (None, None), ("bcluster", "scluster"), marks=pytest.mark.slow
+        ),
     ],
 )
 def test_the_definition_written_out(right, strata, clusters):
@@ -135,7 +137,7 @@ def random_analysis(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(10), *[pytest.param(seed, marks=pytest.mark.slow) for seed in range(10, 120)]]
+    "seed", [*range(6), *[pytest.param(seed, marks=pytest.mark.slow) for seed in range(6, 120)]]
 )
 def test_multiplying_a_cell_multiplies_the_lift_and_its_interval(seed):
     grid, keywords = random_analysis(seed)
@@ -203,6 +205,7 @@ def test_a_ratios_lift_is_its_numerators_over_its_denominators():
     close(lifts.loc["sales / two"], lifts.loc["sales"])
 
 
+@pytest.mark.slow
 def test_a_ratios_variance_is_that_of_the_difference_of_two_logarithms():
     """With a shared slope it omits a product of two errors, and so is close but not exact."""
     data = SALES.assign(visits=np.ceil(SALES["sales"] + SALES["x"] ** 2), x=SALES["past"])
