@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..linalg import ROUND_OFF, Array, ratio
+from ..linalg import ROUND_OFF, Array, quadratic_forms, ratio
 from ..regression.levels import Rescaled
 from ..regression.solved import Regression, SideSums
 from .doubts import Doubt
@@ -58,13 +58,13 @@ def large_unit_doubts(
     for sums in regression.sides:
         volumes = _Volumes(sums)
         by_arms = sums.own_arm_first(weights.reshape(-1, *regression.design.shape), axis=1)
-        shifts = volumes.shifts_without_one(by_arms)
+        large, shifts = volumes.shifts_without_one(by_arms)
         matters = shifts > _ONE_UNIT_MATTERS * half_lengths[:, None]
-        matters |= (shifts > 0) & volumes.dominates_a_small_arm
+        matters |= (shifts > 0) & volumes.dominates_a_small_arm[large]
         errors = volumes.errors_from_varying_lifts(by_arms)
         for k, name in enumerate(names):
             if matters[k].any():
-                cluster = int((shifts[k] * matters[k]).argmax())
+                cluster = int(large[(shifts[k] * matters[k]).argmax()])
                 doubts.append((name, _one_unit_reason(sums, cluster)))
             elif errors[k] > _SPREAD_MATTERS * half_lengths[k]:
                 doubts.append((name, _varying_lifts_reason(sums)))
@@ -108,13 +108,16 @@ class _Volumes:
                 flags[clusters] = _shares(self.observed[:, clusters]).max(axis=0) > least_share
         return flags
 
-    def shifts_without_one(self, weights: Array) -> Array:
-        """Return how far each log lift moves without each large cluster: (contrast, cluster).
+    def shifts_without_one(self, weights: Array) -> tuple[Array, Array]:
+        """Return the large clusters, and how far each log lift moves without each of them.
+
+        The shifts are indexed (contrast, large cluster).
 
         A level is a cell's volume over its fitted volume. Without a cluster that has the shares v
         and f of those, the level is multiplied by (1 - v) / (1 - f).
         """
-        shifts = np.zeros((len(weights), self.fitted.shape[1]))
+        large_clusters = []
+        shifts = []
         for arm, clusters in enumerate(self.sums.side.scheme.arms):
             observed = _shares(self.observed[:, clusters])
             fitted = _shares(np.maximum(self.fitted[:, clusters], 0.0))
@@ -122,8 +125,9 @@ class _Volumes:
             observed_left = np.maximum(1 - observed[:, large], ROUND_OFF)
             fitted_left = np.maximum(1 - fitted[:, large], ROUND_OFF)
             changes = weights[:, arm] @ np.log(observed_left / fitted_left)
-            shifts[:, clusters.start + large] = np.abs(changes)
-        return shifts
+            large_clusters.append(clusters.start + large)
+            shifts.append(np.abs(changes))
+        return np.concatenate(large_clusters), np.hstack(shifts)
 
     def errors_from_varying_lifts(self, weights: Array) -> Array:
         """Return the standard error that each log lift would get from the clusters' own lifts.
@@ -137,7 +141,9 @@ class _Volumes:
         levels = sums.solution.levels
         spreads = sums.own_arm_first(_LIFT_SPREAD * (1 - levels[-1, -1] / levels))
 
-        errors = np.zeros((len(weights), self.fitted.shape[1]))  # (contrast, cluster)
+        # For each cell that a few clusters carry: their gaps, and each contrast's weight on them.
+        gaps_by_cell = []
+        loads_by_cell = []
         for arm, other_arm in np.ndindex(spreads.shape):
             clusters = sums.side.scheme.arms[arm]
             gaps = _gaps(self.observed, other_arm, clusters)
@@ -147,8 +153,12 @@ class _Volumes:
                 continue
             scatter = self._scatter(other_arm, clusters)
             spread = np.clip(spreads[arm, other_arm], -scatter, scatter)
-            errors += np.outer(weights[:, arm, other_arm] * spread, gaps)
-        return np.sqrt((errors**2).sum(axis=1))
+            gaps_by_cell.append(gaps)
+            loads_by_cell.append(weights[:, arm, other_arm] * spread)
+        if not gaps_by_cell:
+            return np.zeros(len(weights))
+        gap_products = np.inner(gaps_by_cell, gaps_by_cell)
+        return np.sqrt(np.maximum(quadratic_forms(np.transpose(loads_by_cell), gap_products), 0.0))
 
     def _scatter(self, other_arm: int, clusters: slice) -> float:
         """Return the root mean square of residual over fitted volume, in a cell's largest."""

@@ -18,13 +18,7 @@ from ..errors import DesignError, NoAnswer, UnavailableError
 from ..linalg import Array
 from ..regression.levels import Rescaled
 from ..regression.residuals import rescaled_regression
-from .doubts import (
-    RefusedTable,
-    WarnedTable,
-    design_doubts,
-    doubt_messages,
-    nearly_cancels,
-)
+from .doubts import RefusedTable, WarnedTable, design_doubts, doubt_messages, nearly_cancels
 from .estimates import NO_VARIATION, Estimates, Inference
 from .large_units import large_unit_doubts
 
