@@ -6,7 +6,6 @@ A silent miss is an assignment in which the interval misses and nothing warns. T
 simulations describes the populations.
 """
 
-import argparse
 import itertools
 
 import study  # First, as it limits NumPy's threads.
@@ -122,13 +121,7 @@ def designs(draws):
 def main():
     studies = {"plain": plain, "designs": designs}
     studies |= {"readouts": readouts.simulated, "retail": readouts.retail}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("study", choices=studies)
-    parser.add_argument("--draws", type=int, default=400, help="assignments for each setting")
-    parser.add_argument("--csv", help="put the study's figures in this file")
-    arguments = parser.parse_args()
-    tables = studies[arguments.study](arguments.draws)
-    study.report(study.keep(tables, arguments.study, arguments.csv))
+    study.run_from_command_line(studies, __doc__)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,6 @@ Every fit is under ``guarded``. lifted_logs.py describes the logs and their true
 coverage is the share of true nulls that a 5% test does not reject.
 """
 
-import argparse
 from functools import partial
 
 import study  # First, as it limits NumPy's threads.
@@ -181,23 +180,6 @@ def design_study(draws):
     return tables
 
 
-def report(table):
-    """Print a line for each population, adjustment and method."""
-    groups = table.assign(
-        low=table["coverage"] < study.LEAST_COVERAGE,
-        silent=table["silent_miss"] > study.MOST_SILENT,
-    ).groupby(["population", "adjust", "method"], sort=False)
-    overview = groups.agg(
-        settings=("coverage", "size"),
-        lowest_coverage=("coverage", "min"),
-        under_93=("low", "sum"),
-        most_silent=("silent_miss", "max"),
-        silent_over_7=("silent", "sum"),
-        most_refused=("failed", "max"),
-    )
-    print(overview.round(3).to_string())
-
-
 def main():
     studies = {
         "retail": partial(on_each_log, retail_logs, spend_study),
@@ -205,13 +187,7 @@ def main():
         "readouts": partial(on_each_log, readout_logs, readout_study),
         "designs": design_study,
     }
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("study", choices=studies)
-    parser.add_argument("--draws", type=int, default=400, help="assignments for each setting")
-    parser.add_argument("--csv", help="put the study's figures in this file")
-    arguments = parser.parse_args()
-    tables = studies[arguments.study](arguments.draws)
-    report(study.keep(tables, arguments.study, arguments.csv, COLUMNS))
+    study.run_from_command_line(studies, __doc__, COLUMNS, by=("adjust", "method"))
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import os
 
 os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
+import argparse
 import warnings
 
 import numpy as np
@@ -110,7 +111,7 @@ def watched(call):
     return value, warned
 
 
-def keep(tables, study, file, columns=(*SETTING, *FIGURES)):
+def keep(tables, study, file, columns):
     """Put one study's figures in the CSV file, in place of any that it has."""
     table = pd.concat(tables, names=SETTING[1:4]).reset_index().assign(study=study)
     table = table[list(columns)].astype({"draws": int, "failed": int}).round(4)
@@ -120,11 +121,11 @@ def keep(tables, study, file, columns=(*SETTING, *FIGURES)):
     return table
 
 
-def report(table):
-    """A line for each population and estimator."""
+def report(table, by):
+    """Print a line for each study, population and value of the columns `by`."""
     lines = table.assign(
         low=table.coverage < LEAST_COVERAGE, silent=table.silent_miss > MOST_SILENT
-    ).groupby(["study", "population", "cov_type"], sort=False)
+    ).groupby(["study", "population", *by], sort=False)
     overview = lines.agg(
         settings=("coverage", "size"),
         lowest_coverage=("coverage", "min"),
@@ -132,5 +133,20 @@ def report(table):
         median_length=("relative_length", "median"),
         most_silent=("silent_miss", "max"),
         silent_over_7=("silent", "sum"),
+        most_refused=("failed", "max"),
     )
     print(overview.round(3).to_string())
+
+
+def run_from_command_line(studies, usage, columns=(*SETTING, *FIGURES), by=("cov_type",)):
+    """Run the study that the command line names, keep its `columns`, and report them.
+
+    `studies` maps names to functions of the number of draws. `usage` is the script's docstring.
+    """
+    parser = argparse.ArgumentParser(description=usage.splitlines()[0])
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--draws", type=int, default=400, help="assignments for each setting")
+    parser.add_argument("--csv", help="put the study's figures in this file")
+    arguments = parser.parse_args()
+    tables = studies[arguments.study](arguments.draws)
+    report(keep(tables, arguments.study, arguments.csv, columns), by)
