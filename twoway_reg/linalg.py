@@ -100,10 +100,10 @@ def snapped_product(left: Array, right: Array) -> Array:
     return np.where(np.abs(product) > round_off, product, 0.0)
 
 
-def snap(rows: Array) -> Array:
-    """Set to 0 the entries that are round-off beside the largest in their row."""
+def snap(rows: Array, share: float = ROUND_OFF) -> Array:
+    """Set to 0 the entries that are round-off: at most a `share` of the largest in their row."""
     size = np.abs(rows)
-    round_off = ROUND_OFF * size.max(axis=-1, keepdims=True)
+    round_off = share * size.max(axis=-1, keepdims=True)
     return np.where(size > round_off, rows, 0.0)
 
 

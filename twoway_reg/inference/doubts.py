@@ -250,7 +250,7 @@ def _cancelling_denominator(solution: RatioOfMeans) -> list[str]:
 def has_a_giant(solution: LeastSquares) -> bool:
     """Return whether one of many clusters has much of some cell's total of the outcome."""
     for axis, side in enumerate(solution.design.sides):
-        totals = solution.cluster_totals(axis)
+        totals = side.by_cluster(solution.unit_totals(axis))
         for arm, clusters in zip(side.scheme.arms, side.scheme.sizes, strict=True):
             in_arm = totals[:, arm]  # (other side's arm, cluster)
             least_share = max(_GIANT_SHARE, _GIANT_AVERAGES / clusters)
@@ -262,7 +262,7 @@ def has_a_giant(solution: LeastSquares) -> bool:
 def nearly_cancels(solution: LeastSquares) -> bool:
     """Return whether the outcome's column has both signs, and adds up to nearly 0 in some cell."""
     for axis, side in enumerate(solution.design.sides):
-        totals = solution.cluster_totals(axis)
+        totals = side.by_cluster(solution.unit_totals(axis))
         round_off = ROUND_OFF * np.abs(totals).max()
         for in_other_arm in totals:
             if any(_cancels(in_other_arm[arm], round_off) for arm in side.scheme.arms):

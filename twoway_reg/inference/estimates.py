@@ -177,9 +177,7 @@ class Inference:
             reasons[k] = reason
 
         doubts = named_doubts(names, reasons)
-        if self.regression.layout.shares_slopes:
-            half_lengths = critical_value(COMPARISON_ALPHA, df) * std_error
-            doubts += named_doubts(names, shared_slope_reasons(self.regression, rows, half_lengths))
+        doubts += named_doubts(names, shared_slope_reasons(self.regression, rows, std_error, df))
         statistic = ratio(gap, std_error)
         return Estimates(estimate, std_error, statistic, df, self._unless_exact_fit(doubts))
 

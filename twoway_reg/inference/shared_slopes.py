@@ -11,6 +11,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..covariance.guarded import COMPARISON_ALPHA
+from ..covariance.scores import critical_value
 from ..linalg import Array, ratio
 from ..regression.levels import Rescaled, rescale
 from ..regression.solution import LeastSquares
@@ -36,17 +38,17 @@ _SHARED_SLOPE = (
 
 
 def shared_slope_reasons(
-    regression: Regression, rows: Array, half_lengths: Array
+    regression: Regression, rows: Array, std_errors: Array, dfs: Array
 ) -> list[str | None]:
     """Doubt each contrast of the cell means that would be clearly different if made of the levels.
 
-    The regression's cells share a slope. `half_lengths` are those of the estimator's intervals at
-    `COMPARISON_ALPHA`.
+    `std_errors` and `dfs` are the estimator's, with an entry for each of `rows`.
     """
     gaps = regression.derived(_gaps_from_levels)
     if gaps is None:
         return [None] * len(rows)
     shifts = (regression.solution.cell_weights(rows) * gaps).sum(axis=(1, 2))
+    half_lengths = critical_value(COMPARISON_ALPHA, dfs) * std_errors
     of_cell_means = ~rows[:, regression.layout.is_slope].any(axis=1)
     matters = of_cell_means & (np.abs(shifts) > _SLOPE_MATTERS * half_lengths)
     return [_SHARED_SLOPE if flag else None for flag in matters]
@@ -55,7 +57,7 @@ def shared_slope_reasons(
 def _gaps_from_levels(regression: Regression) -> Array | None:
     """Return each cell's adjusted mean less its level, or None if there is no cause for doubt."""
     solution = regression.solution
-    if isinstance(solution, Rescaled):
+    if not regression.layout.shares_slopes or isinstance(solution, Rescaled):
         return None
     if not any(_multiplies_large_units(regression, outcome) for outcome in solution.outcomes):
         return None

@@ -25,7 +25,7 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import NoAnswer
-from ..linalg import Array
+from ..linalg import Array, snap
 from .solution import LeastSquares, RatioOfMeans
 
 #: A cell's outcomes add up to zero if they give less than this share of a typical outcome.
@@ -90,10 +90,8 @@ class Rescaled(LeastSquares):
 
         `weights` is indexed (contrast, cell), and the result (contrast, coefficient).
         """
-        on_cells = weights @ self.sensitivity
         # Round-off must not count as a weight, since `guarded` pools over the cells in use.
-        round_off = _NO_WEIGHT * np.abs(on_cells).max(axis=1, keepdims=True)
-        on_cells[np.abs(on_cells) <= round_off] = 0.0
+        on_cells = snap(weights @ self.sensitivity, _NO_WEIGHT)
         return self.layout.cell_rows(on_cells)
 
 

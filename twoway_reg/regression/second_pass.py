@@ -62,8 +62,9 @@ class SecondPass:
         """Sum only the scores that a fit's lifts need, if it has lifts and the store can."""
         rescaled = rescale(solution)
         if isinstance(rescaled, Rescaled):
+            needed = rescaled if solution.layout.shares_slopes else solution
             with contextlib.suppress(UnavailableError):
-                self.scores(rescaled)
+                self._sum([needed])
 
     def _sum(self, solutions: Sequence[LeastSquares]) -> None:
         """Sum and keep the scores that are not kept yet."""

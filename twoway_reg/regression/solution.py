@@ -15,7 +15,6 @@ from functools import cached_property
 import numpy as np
 
 from ..design.cells import Design
-from ..design.sides import Side
 from ..errors import DesignError
 from ..linalg import ROUND_OFF, Array, independent, inverse, snap
 from ..pairs.sums import Column, Sums
@@ -168,12 +167,11 @@ class LeastSquares:
         centred = self.moments.products[:, :, 0, self.outcome]
         return centred + self.columns[self.outcome].centre * self.moments.mass
 
-    def cluster_totals(self, axis: int) -> Array:
-        """Return `cell_totals` for each of one side's clusters: (other side's arm, cluster)."""
+    def unit_totals(self, axis: int) -> Array:
+        """Return `cell_totals` for each of one side's units: (other side's arm, unit)."""
         sums = self.moments.by_unit[axis]
         # The constant's sum is the weight of a unit's pairs.
-        by_unit = sums[self.outcome] + self.columns[self.outcome].centre * sums[0]
-        return self.design.sides[axis].by_cluster(by_unit)
+        return sums[self.outcome] + self.columns[self.outcome].centre * sums[0]
 
     def cell_weights(self, rows: Array) -> Array:
         """Return the weights b that contrasts put on the cells' means of (y - slopes x covariates).
@@ -275,16 +273,12 @@ class RatioOfMeans(LeastSquares):
     @cached_property
     def shares(self) -> list[Array]:
         """For each side, its clusters' shares of a cell's denominator: (other arm, cluster)."""
-        return [
-            self._shares(self.design.buyers, self.moments.by_buyer, self.undefined.T),
-            self._shares(self.design.sellers, self.moments.by_seller, self.undefined),
-        ]
+        return [self._shares(0, self.undefined.T), self._shares(1, self.undefined)]
 
-    def _shares(self, side: Side, by_unit: Array, undefined: Array) -> Array:
+    def _shares(self, axis: int, undefined: Array) -> Array:
         """Return one side's `shares`. `undefined` is indexed (other arm, this side's arm)."""
-        centred = by_unit[self.denominator.outcome]
-        unit_weights = by_unit[0]
-        totals = side.by_cluster(np.abs(centred + self.denominator.mean * unit_weights))
+        side = self.design.sides[axis]
+        totals = side.by_cluster(np.abs(self.denominator.unit_totals(axis)))
         first_clusters = [arm.start for arm in side.scheme.arms]
         cell_totals = np.add.reduceat(totals, first_clusters, axis=1)
         has_shares = ~undefined & (cell_totals > 0)
