@@ -86,6 +86,10 @@ class TwoSidedOLS(OLS):
         blocks: str | Sequence[str] | None = None,
         history: Any = None,
         subgroups: str | Sequence[str] = (),
+        time: str | None = None,
+        window: tuple[Any, Any] | None = None,
+        history_window: tuple[Any, Any] | None = None,
+        exposure: str | None = None,
         **unknown: Any,
     ) -> TwoSidedOLS:
         """Make a model from a patsy formula and a table with a row for each buyer-seller pair.
@@ -95,6 +99,8 @@ class TwoSidedOLS(OLS):
         formula : str
             Such as ``"y ~ C(wb)*C(ws)"``. Add ``+ x`` for Fisher's adjustment, or ``* x`` for
             Lin's. Covariates are centred for you. A formula runs code, so it must be trusted.
+            In the outcome, ``sum_of(value, where=...)`` and ``count(where=...)`` read each of a
+            pair's rows before they are added up.
         data : table
             A pandas, Polars or Arrow table; or a Polars lazy frame, a DuckDB relation, a PySpark
             DataFrame or an Ibis table, which stays in its engine.
@@ -137,6 +143,17 @@ class TwoSidedOLS(OLS):
         subgroups : str or list of str
             Columns that describe a buyer or a seller and were fixed before assignment, for
             ``effects(by=...)`` and ``subgroup_test``.
+        time : str, optional
+            The column of each row's time: timestamps, dates, ISO text or numbers.
+        window : (start, end), optional
+            Use the rows from `start` up to, but not including, `end`. Either may be None, or ISO
+            text. One with no time zone is read in the column's.
+        history_window : (start, end), optional
+            The same for last period, which is taken from `history` if that is given, and from
+            `data` if not. It must be over when the experiment begins.
+        exposure : str, optional
+            A column of times in either roster, or in both. A row counts once both of its units are
+            exposed. Treatment must not affect when that is.
 
         Raises
         ------
@@ -164,6 +181,10 @@ class TwoSidedOLS(OLS):
             blocks=blocks,
             history=history,
             subgroups=subgroups,
+            time=time,
+            window=window,
+            history_window=history_window,
+            exposure=exposure,
         )
         dataset = read(formula, open_inputs(data, subset, options), scope)
         rows = ON_AN_ENGINE if dataset.rows is None else dataset.rows

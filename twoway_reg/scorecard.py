@@ -60,8 +60,8 @@ def scorecard(
     data : table
         As for `TwoSidedOLS.from_formula`.
     metrics : mapping or list
-        From a name to a formula's left side, such as ``"np.minimum(spend, 500)"`` or
-        ``"count()"``, or to a `Ratio` of two. In a list, each names itself.
+        From a name to a formula's left side, such as ``"np.log1p(spend)"`` or
+        ``"count(where=paid)"``, or to a `Ratio` of two. In a list, each names itself.
     covariates : list of str
         Columns or terms to adjust every metric for.
     adjust : {"fisher", "lin"}
@@ -72,7 +72,7 @@ def scorecard(
         A method of statsmodels' ``multipletests``, which gives ``p_adjusted``.
     subset, decompose, eval_env, **keywords
         As for `TwoSidedOLS.from_formula`: rosters, ``absent``, ``duplicates``, ``history``,
-        ``subgroups``, strata, clusters, blocks and so on.
+        ``time``, ``window``, ``subgroups``, strata, clusters, blocks and so on.
 
     Returns
     -------

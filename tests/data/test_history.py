@@ -116,7 +116,7 @@ def test_count_beside_other_things_of_that_name():
     same_effects(fit("count ~ C(wb)*C(ws)", GRID.rename(columns={"y": "count"})), expected)
     own = fit("count(y) ~ C(wb)*C(ws)", GRID, eval_env={"count": lambda y: 2 * y})
     same_effects(own, expected, scale=2)
-    with pytest.raises(DesignError, match="takes no arguments"):
+    with pytest.raises(DesignError, match=r"y\.notna\(\) for the events that have a value"):
         fit("count(y) ~ C(wb)*C(ws)", GRID)
     with pytest.raises(DesignError, match="cannot be a covariate"):
         fit("y ~ C(wb)*C(ws) + count()", GRID)

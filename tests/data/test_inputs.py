@@ -170,7 +170,7 @@ ERRORS = [
     (at("seller", "", 3), "'seller'.*missing in 3 rows"),
     (at("wb", np.nan, 24), "'wb'.*missing in (24 rows|1 row)"),
     (at("y", np.inf, 2), "'y' has 2 infinite"),
-    (at("y", None), "missing="),
+    (at("y", None), r"missing=|sum_of\(y\)"),
     (at("x", pd.NA), "missing="),
     (at("age", np.nan), "missing="),
     (lambda d: pd.concat([d, d[:1]]), "buyer 0 and seller 0.*duplicates="),

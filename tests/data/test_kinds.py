@@ -1,6 +1,7 @@
 """Inputs that trip up other tools, in each container. The right value comes from plain NumPy."""
 
 import datetime
+import re
 import uuid
 from decimal import Decimal
 
@@ -88,13 +89,24 @@ def zero_if_null(values):
         "y.replace(np.nan, 0)",
         "y.add(0, fill_value=0)",
         "y.to_numpy(na_value=0)",
-        "zero_if_null(y)",
     ],
 )
 def test_nulls_that_the_formula_fills_are_kept(read, term, missing):
     data = GRID.assign(y=nulls(SPEND), z=Y)
     check(read(term, data, missing=missing), SPEND)
     check(read("z", data, f"+ {term}", missing=missing), Y, SPEND)
+
+
+@pytest.mark.parametrize("missing", ["raise", "drop"])
+def test_nulls_that_the_users_function_fills_are_kept_and_counted(read, missing):
+    data = GRID.assign(y=nulls(SPEND), z=Y)
+    for outcome, terms, y, covariates in [
+        ("zero_if_null(y)", "", SPEND, []),
+        ("z", "+ zero_if_null(y)", Y, [SPEND]),
+    ]:
+        results, warnings = read(outcome, data, terms, missing=missing)
+        check((results, ""), y, *covariates)
+        assert f"is given a missing value in {(SPEND == 0).sum()} rows" in warnings
 
 
 def test_filled_nulls_in_rosters_logs_and_history(read):
@@ -149,9 +161,9 @@ def test_a_product_of_sums_is_named(read, term):
     results, warnings = read(term, log, **LOG)
     y = np.bincount(EVENTS, PRICE) * np.bincount(EVENTS, log["qty"])
     close(results.effects()["estimate"]["total"], total(np.log1p(y) if "log" in term else y))
-    assert "compute the product as a column" in warnings
-    revenue = log["price"] * log["qty"]
-    check(read("revenue", log.assign(revenue=revenue), **LOG), np.bincount(EVENTS, revenue))
+    advised = re.search(r"To read each event, write (.*?)\. If", warnings)[1]
+    revenue = np.bincount(EVENTS, log["price"] * log["qty"])
+    check(read(advised, log, **LOG), np.log1p(revenue) if "log" in term else revenue)
 
 
 @pytest.mark.parametrize(

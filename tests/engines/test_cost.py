@@ -254,3 +254,24 @@ def test_a_long_scan_shows_a_progress_bar(monkeypatch, capsys):
     slow = table.with_columns(pl.col("y").map_batches(wait_for_the_bar, pl.Float64))
     fit(SATURATED, slow, **ZERO, **ROSTERS)
     assert "scan 1 of" in "".join(shown)
+
+
+@also_on("duckdb", "spark_connect")
+def test_event_terms_and_exposure_take_no_further_scan(watch):
+    table, scans = watch(EVENTS)
+    metrics = ["sum_of(np.minimum(y, 2), where=x > 1)", Ratio("sum_of(y*x)", "count(where=y > 1)")]
+    rosters = ROSTERS | {"buyers": ROSTERS["buyers"].assign(seen=0.1)}
+    with quiet():
+        scorecard(table, metrics, time="x", exposure="seen", **ZERO, **rosters)
+    assert scans() == 1
+
+
+@also_on("duckdb")
+def test_two_windows_of_one_table_take_one_scan_and_a_count_of_its_rows(watch):
+    """The watched table is a filtered query, and so has no metadata to count its rows from."""
+    table, scans = watch(EVENTS)
+    with quiet():
+        scorecard(
+            table, METRICS, time="x", window=(1, None), history_window=(0, 1), **ZERO, **ROSTERS
+        )
+    assert 1 < scans() <= 2

@@ -44,6 +44,10 @@ def test_a_new_object_shows_what_the_released_one_did(name):
     """New plans hold Monte Carlo figures, and are tested below."""
     seen = observe(calls.SAVED[RELEASE][name].fresh)
     recorded = read(RELEASE, "loaded")[name]
+    if name == "keyword_error":  # It lists the keywords, and new ones follow the released ones.
+        released_part = recorded["result"]["message"].removesuffix(".")
+        assert seen["result"]["message"].startswith(released_part)
+        seen["result"]["message"] = recorded["result"]["message"]
     assert_as_recorded(seen["result"], recorded["result"])
     assert seen["warnings"] == recorded["warnings_when_new"]
 

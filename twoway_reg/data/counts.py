@@ -7,7 +7,7 @@ not ask for keeps its default.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import pandas as pd
@@ -15,6 +15,7 @@ import pandas as pd
 from ..design.cells import Design
 from ..linalg import Array
 from .request import FactorUse
+from .times import Clock, Moment
 
 #: At most so many of the history's unmatched ids are handed to the rules.
 SAMPLE_IDS = 2000
@@ -24,9 +25,13 @@ SAMPLE_IDS = 2000
 class ColumnCounts:
     """The counts of one pair column."""
 
-    #: Events on which it is infinite and, if that could be refused, events on which it is missing.
+    #: Events on which it is infinite and, unless every factor fills it, those where it is missing.
     infinite: int = 0
     missing: int = 0
+    #: For an event term: the events that meet its condition, and are skipped for a null value.
+    skipped: int = 0
+    #: For a stored column: whether the table holds it as Booleans.
+    is_boolean: bool = False
     #: Whether some pair's events were added up. Labels, and a unit's own values, are not.
     is_added_up: bool = False
 
@@ -36,6 +41,11 @@ class ColumnCounts:
     #: Pairs whose events all have the same value other than 0, and those where it is not 1 either.
     copied: int = 0
     copied_other_than_one: int = 0
+
+    #: For `Period.tested_columns`: 0 if all values are 0 or 1, and 0 if all are whole numbers from
+    #: 0 to `LARGEST_CODE`. Only that matters, so a reader may stop counting at the first.
+    other_than_flags: int = 0
+    other_than_codes: int = 0
 
     #: For `Period.baseline_columns`: whether it varies, but not within a buyer, or not within a
     #: seller.
@@ -57,6 +67,41 @@ class FactorCounts:
     zero: int = 0
     #: With `Period.outcomes_may_lose_pairs`: pairs that are dropped only for another outcome.
     lost_to_others: int = 0
+    #: Rows, of the events or of a roster, with a null that the user's own function made a value of.
+    nulls_filled: int = 0
+
+
+class Span(NamedTuple):
+    """The first and the last of some times."""
+
+    first: Moment
+    last: Moment
+
+    @classmethod
+    def of(cls, clock: Clock, ticks: Array) -> Span:
+        return cls(clock.moment(ticks.min()), clock.moment(ticks.max()))
+
+
+class SharedTimes(NamedTuple):
+    """A column of times that both periods' tables have, with its span in each."""
+
+    column: str
+    now: Span
+    past: Span
+
+
+@dataclass
+class SelectionCounts:
+    """What was seen while a period's events were chosen by their times."""
+
+    #: With a window: all the rows of the table, or None if an engine would not count them.
+    rows: int | None = None
+    #: Rows that are not blank and have no time.
+    untimed: int = 0
+    #: Rows within the window that come before an exposure.
+    unexposed: int = 0
+    #: With `Timing.needs_span`: the span of the rows within the window, if there are any.
+    span: Span | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +141,7 @@ class PeriodCounts:
     #: Lists the pairs, which is done only for an error. It returns None if they are too many.
     list_pairs: Callable[[], ListedPairs | None]
 
+    selection: SelectionCounts = field(default_factory=SelectionCounts)
     #: With ``duplicates="raise"``: listed pairs with several events.
     repeated: int = 0
     #: In the experiment: events whose buyer and seller are in different blocks.
@@ -105,6 +151,8 @@ class PeriodCounts:
     unmatched_ids: Sequence[UnmatchedIds] = ()
     #: In the history: listed pairs on which some outcome has no value.
     incomplete: int = 0
+    #: In a history in memory with no `Period.timing`: the columns that may be the events' times.
+    shared_times: Sequence[SharedTimes] = ()
 
     @property
     def absent(self) -> int:

@@ -52,6 +52,10 @@ class Options:
     blocks: Any = None
     history: Any = None
     subgroups: Any = ()
+    time: str | None = None
+    window: Any = None
+    history_window: Any = None
+    exposure: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("value of absent=", self.absent, ("raise", "zero", "exclude"))
@@ -71,11 +75,41 @@ class Options:
                 "absent='zero' needs both rosters, buyers= and sellers=, listing every randomized "
                 "unit. Without them, units with no activity would vanish, which biases the effects."
             )
+        self._check_times()
+
+    def _check_times(self) -> None:
+        """Refuse the keywords about time if they have the wrong form, or lack ``time=``."""
+        for keyword, name in (("time", self.time), ("exposure", self.exposure)):
+            if name is not None and not isinstance(name, str):
+                raise _not_a_name(keyword, name)
+        windows = {"window=": self.window, self.history_window_keyword: self.history_window}
+        for keyword, bounds in windows.items():
+            is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
+            if bounds is not None and not is_pair:
+                raise DesignError(
+                    f"{keyword} must be a pair (start, end), as in ('2025-03-01', '2025-03-29'), "
+                    f"not {bounds!r}. Either may be None."
+                )
+        for keyword, given in {**windows, "exposure=": self.exposure}.items():
+            if given is not None and self.time is None:
+                raise DesignError(
+                    f"{keyword} needs the time of each event. Name its column with time=."
+                )
 
     @property
     def history_keyword(self) -> str:
         """The keyword under which the user passed `history`. A plan calls it ``earlier=``."""
         return "history=" if self.assigned else "earlier="
+
+    @property
+    def history_window_keyword(self) -> str:
+        """The same for `history_window`."""
+        return "history_window=" if self.assigned else "earlier_window="
+
+    @property
+    def history_is_in_data(self) -> bool:
+        """Whether the history is another window of the data's own table."""
+        return self.history is None and self.history_window is not None
 
     @property
     def ids(self) -> tuple[str, str]:

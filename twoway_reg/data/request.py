@@ -1,9 +1,11 @@
-"""The request: what to read from which table, worked out before any row is read.
+"""The request: what to read from which table, worked out before any event is chosen.
 
 A *period* is the experiment, or the history before it. Each has a table of *events*, which are
 its rows. A *factor* is one outcome or covariate of the formula, such as ``np.log1p(spend)``. The
 columns that a factor reads come from a roster, or else from the events. The latter are the *pair
-columns*, because each pair's events are brought to one value before the factor is evaluated.
+columns*, because each pair's events are brought to one value before the factor is evaluated. A pair
+column is *stored* if the table holds it. Otherwise it is an *event term*, such as ``count()`` or
+``sum_of(price*qty)``, which a reader makes from each event and names by its code.
 
 The request also says which counts the rules will need, so that no reader counts in vain.
 """
@@ -11,22 +13,57 @@ The request also says which counts the rules will need, so that no reader counts
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
 
 from ..errors import DesignError, examples, unknown
 from ..linalg import Array
 from .options import Options
-from .tables import Table
+from .tables import Table, no_rows
+from .windows import Timing, read_timings
 
 #: The column that ``count()`` reads: 1 on every event, and so their number once added up.
 COUNT = "count()"
+#: A column of whole numbers from 0 up to this one may hold codes or ratings, and not amounts.
+LARGEST_CODE = 10
 
 Columns = Mapping[str, pd.Series]
+
+
+class TermUse(NamedTuple):
+    """The columns of the events that an event term reads, and whether it is a ``count``."""
+
+    columns: tuple[str, ...]
+    is_count: bool
+
+
+class TermReview(Protocol):
+    """What a factor's syntax says of whether it was meant for each event, and how to write that.
+
+    `kinds` has the kind of each stored column that the factor reads outside its event terms:
+    "boolean"; "flag" for 0 and 1; "code" for other whole numbers up to `LARGEST_CODE`; "amount" for
+    any other numbers; and "label" for text and times.
+    """
+
+    def misreading(self, kinds: Mapping[str, str]) -> str | None:
+        """The gravest sign of it: "inverse" for ``~``, "null test", "test", "product" or None."""
+
+    def rewritten(self, kinds: Mapping[str, str], with_nulls: Collection[str] = ()) -> str:
+        """The factor with those parts as event terms, and the columns `with_nulls` in sum_of."""
+
+    def of_totals(self, kinds: Mapping[str, str]) -> str:
+        """The factor with each of those columns in ``sum_of``, which says that totals are meant."""
+
+    def by_event(self, kinds: Mapping[str, str]) -> str | None:
+        """The whole factor as one event term, or None if it has some already or needs none."""
+
+    @property
+    def is_total(self) -> bool:
+        """Whether the factor is a weighted sum of its columns, and so a sum over events."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +72,9 @@ class FactorUse:
 
     code: str
     columns: tuple[str, ...]
+    review: TermReview
+    #: Those of its columns that are event terms.
+    event_terms: Mapping[str, TermUse] = field(default_factory=dict)
     #: The columns that it reads as labels, as in ``C(code)``.
     labels: tuple[str, ...] = ()
     #: The pairs of columns that it multiplies by each other.
@@ -42,6 +82,8 @@ class FactorUse:
     #: For a factor that can fill gaps, as ``y.fillna(0)`` does, a function that flags the rows on
     #: which the factor is still missing. Any other factor is missing wherever a column is.
     still_missing: Callable[[Columns], Array] | None = None
+    #: Whether only a function of the user's own would fill them, perhaps by accident.
+    hides_nulls: bool = False
 
     @property
     def fills_gaps(self) -> bool:
@@ -66,8 +108,8 @@ class Period:
     #: The pair columns that the outcomes read, and those that the covariates read.
     outcome_columns: Sequence[str]
     covariate_columns: Sequence[str]
-    #: Whether an outcome calls ``count()``, as opposed to reading a column of that name.
-    uses_count: bool
+    #: None unless the table has the column of ``time=``.
+    timing: Timing | None
     is_history: bool = False
 
     @property
@@ -85,11 +127,70 @@ class Period:
         return _distinct([*self.outcome_columns, *self.covariate_columns])
 
     @cached_property
+    def event_terms(self) -> dict[str, TermUse]:
+        """The pair columns that are event terms."""
+        terms: dict[str, TermUse] = {}
+        for outcome in self.outcomes:
+            terms |= outcome.event_terms
+        return terms
+
+    @cached_property
     def stored_columns(self) -> list[str]:
-        """The pair columns that the table holds, which is all of them but ``count()``."""
-        if not self.uses_count:
-            return self.pair_columns
-        return [name for name in self.pair_columns if name != COUNT]
+        """The pair columns that the table holds."""
+        return [name for name in self.pair_columns if name not in self.event_terms]
+
+    @cached_property
+    def valued_columns(self) -> list[str]:
+        """The pair columns in which each event has a value: all but a plain ``count()``."""
+        return [name for name in self.pair_columns if name != COUNT or name not in self.event_terms]
+
+    @cached_property
+    def term_inputs(self) -> list[str]:
+        """The table's columns that the event terms read."""
+        return _distinct(name for term in self.event_terms.values() for name in term.columns)
+
+    @property
+    def counts_any_row(self) -> bool:
+        """Whether a row can count though it is empty in every column that is read."""
+        return any(term.is_count or not term.columns for term in self.event_terms.values())
+
+    @property
+    def is_log(self) -> bool:
+        """Whether the keywords say that the rows are events, and not one for every pair."""
+        return self.options.duplicates == "sum" or self.options.absent == "zero"
+
+    @property
+    def is_filtered(self) -> bool:
+        """Whether a window or an exposure can leave rows out."""
+        timing = self.timing
+        return timing is not None and (timing.has_exposure or not timing.window.is_open)
+
+    def no_events(self) -> DesignError:
+        """The error for a period that has no event."""
+        timing = self.timing
+        if timing is None or not self.is_filtered:
+            return no_rows(self.table.what)
+        conditions = []
+        if not timing.window.is_open:
+            conditions.append(f"is in {timing.window.keyword}, {timing.window}")
+        if timing.has_exposure:
+            conditions.append("is at or after its units' exposure=")
+        return DesignError(
+            f"No time in {timing.times.clock.what} {', and '.join(conditions)}. Check those times "
+            "against the column's own, with their year, unit and zone."
+        )
+
+    def for_each_event(self, name: str) -> str:
+        """Say how an outcome can test a column of labels for each event, if one seems to."""
+        for outcome in self.outcomes:
+            kinds = dict.fromkeys(self.stored_columns_of(outcome), "amount")
+            if name in kinds and outcome.review.misreading({name: "label"}):
+                rewritten = outcome.review.rewritten(kinds | {name: "label"})
+                return f"To read each event before they are added up, write {rewritten}."
+        return ""
+
+    def stored_columns_of(self, factor: FactorUse) -> list[str]:
+        return [name for name in factor.columns if name in self.stored_columns]
 
     def pair_columns_of(self, factor: FactorUse) -> list[str]:
         return [name for name in factor.columns if name in self.pair_columns]
@@ -99,6 +200,34 @@ class Period:
         """The columns that may have missing values, since every factor that reads them fills."""
         needing_values = [factor for factor in self.factors if not factor.fills_gaps]
         return set(_columns_of(self.factors)) - set(_columns_of(needing_values))
+
+    @cached_property
+    def partly_filled_columns(self) -> set[str]:
+        """The history's columns that some outcomes fill and others do not.
+
+        Each outcome has its own history, so such a column is added up without its nulls, and is
+        missing only for the outcomes that do not fill it.
+        """
+        if not self.is_history or self.options.missing != "drop":
+            return set()
+        filling = [outcome for outcome in self.outcomes if outcome.fills_gaps]
+        return (set(_columns_of(filling)) & set(self.stored_columns)) - self.filled_columns
+
+    def skips_nulls_in(self, name: str) -> bool:
+        """Whether a pair's sum of a stored column is missing only if all of its events are."""
+        return name in self.filled_columns or name in self.partly_filled_columns
+
+    @cached_property
+    def tested_columns(self) -> set[str]:
+        """The columns of which a rule must know whether they hold flags, codes or amounts."""
+        tested: set[str] = set()
+        if self.is_history or not self.is_log:
+            return tested
+        for outcome in self.outcomes:
+            names = self.stored_columns_of(outcome)
+            if outcome.review.misreading(dict.fromkeys(names, "code")) not in (None, "product"):
+                tested.update(names)
+        return tested
 
     @cached_property
     def label_columns(self) -> set[str]:
@@ -134,9 +263,9 @@ class Period:
         """The columns of an outcome that might be a unit's baseline, which zeros would erase."""
         if self.is_history or self.absent != "zero":
             return []
-        names = [name for name in outcome.columns if name in self.stored_columns]
-        if len(names) < 2:
+        if sum(name in self.valued_columns for name in outcome.columns) < 2:
             return []
+        names = self.stored_columns_of(outcome)
         return [name for name in names if name not in self.options.declared_pair_covariates]
 
     @cached_property
@@ -200,16 +329,18 @@ class Request:
     def blank_if_empty(self, period: Period) -> list[str]:
         """The columns that are all empty in a blank row, which is skipped and is no event.
 
-        They are the columns that are read. But ``count()`` would count a row that has something in
+        They are the columns that are read. But ``count`` would count a row that has something in
         any column, so with it they are all the columns that have a name of their own.
         """
-        if period.uses_count:
+        if period.counts_any_row:
             return [name for name, copies in Counter(period.table.names).items() if copies == 1]
         if period.is_history:
             describing = [*self.options.ids, *self.options.block_columns]
         else:
             describing = [*self.unit_columns(0), *self.unit_columns(1)]
-        read = _distinct([*describing, *period.stored_columns])
+        if period.timing is not None:
+            describing.append(period.timing.column)
+        read = _distinct([*describing, *period.stored_columns, *period.term_inputs])
         return [name for name in read if name in period.table]
 
 
@@ -227,17 +358,30 @@ def make_request(
     outcome_columns = [name for name in _columns_of(outcomes) if name not in in_a_roster]
     covariate_columns = [name for name in _columns_of(covariates) if name not in in_a_roster]
     _check_pair_covariates(covariate_columns, data, options)
-    uses_count = COUNT in outcome_columns and COUNT not in data
+    timing, past_timing = read_timings(data, history, rosters, options)
     experiment = Period(
-        data, options, outcomes, covariates, outcome_columns, covariate_columns, uses_count
+        data, options, outcomes, covariates, outcome_columns, covariate_columns, timing
     )
+    _check_term_inputs(experiment)
     if history is None:
         return Request(options, rosters, roster_columns, experiment, None)
 
-    past = replace(experiment, table=history, covariates=(), covariate_columns=(), is_history=True)
-    for name in [*options.ids, *past.stored_columns]:
+    past = Period(history, options, outcomes, (), outcome_columns, (), past_timing, is_history=True)
+    for name in [*options.ids, *past.stored_columns, *past.term_inputs]:
         history.check_has(name, " It needs the ids and the outcome's columns, named as in data.")
     return Request(options, rosters, roster_columns, experiment, past)
+
+
+def _check_term_inputs(experiment: Period) -> None:
+    """Refuse an event term that reads a column which only a roster has."""
+    for code, term in experiment.event_terms.items():
+        for name in term.columns:
+            if name not in experiment.table:
+                raise DesignError(
+                    f"{code} reads each event, but {name!r} is in a roster and not in data. Join "
+                    "that column onto the events first. For the effects within a group of buyers "
+                    "or of sellers, use subgroups= instead."
+                )
 
 
 def _roster_columns(

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -20,10 +20,13 @@ from narwhals import dependencies as libraries
 from ..errors import DesignError, unknown
 from ..linalg import Array
 from .lazy import engine_of
-from .values import is_missing
+from .times import Times, read_times
+from .values import first_value, is_missing
 
 #: The characters that commonly separate the columns of a text file.
 _SEPARATORS = ";\t|,"
+#: `Table.example` looks at so many rows.
+_FIRST_ROWS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,8 @@ class Table:
     index: pd.Index
     #: Returns the column that has a name. Use ``table[name]``, which refuses a repeated name.
     read: Callable[[Any], pd.Series]
+    #: Returns a column's first rows, where that is much cheaper than converting all of it.
+    read_start: Callable[[Any], pd.Series] | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -48,6 +53,15 @@ class Table:
         if list(self.names).count(name) > 1:
             raise DesignError(f"{self.what} has several columns named {name!r}. Keep one.")
         return self.read(name)
+
+    def example(self, name: Any) -> Any:
+        """A value from a column's first rows, which shows its type; None if those are all null."""
+        read = self.read_start or self.read
+        return first_value(read(name).iloc[:_FIRST_ROWS])
+
+    def times(self, name: str) -> Times:
+        """Read a column as times."""
+        return read_times(self[name], f"the column {name!r} of {self.what}")
 
     def check_has(self, name: str, advice: str = "") -> None:
         """Refuse a table that lacks a column. `advice` is added to the message."""
@@ -62,12 +76,15 @@ class Table:
 
     def take(self, rows: Array | slice) -> Table:
         """Return a table of the rows at these positions."""
+        index = self.index[rows]
 
         @cache
         def read(name: Any) -> pd.Series:
-            return self.read(name).iloc[rows]
+            column = self.read(name)
+            # With .iloc, each column would get a copy of the index.
+            return pd.Series(column.array[rows], index, column.dtype, column.name, copy=False)
 
-        return replace(self, index=self.index[rows], read=read)
+        return replace(self, index=index, read=read)
 
     def with_column(self, name: str, column: pd.Series) -> Table:
         """Return a table with one more column."""
@@ -75,7 +92,7 @@ class Table:
         def read(wanted: Any) -> pd.Series:
             return column if wanted == name else self.read(wanted)
 
-        return replace(self, names=[*self.names, name], read=read)
+        return replace(self, names=[*self.names, name], read=read, read_start=None)
 
     def subset(self, subset: Any) -> Table:
         """Return the rows that a mask or index labels select in ``DataFrame.loc``, each once."""
@@ -91,19 +108,24 @@ class Table:
             ) from None
         return self.take(pd.unique(selected.to_numpy()))
 
-    def without_blank_rows(self, id_column: str, names: Sequence[Any]) -> Table:
-        """Leave out the rows that are empty in all the named columns, as spreadsheets write them.
+    def blank_rows(self, id_column: str, names: Sequence[Any]) -> Array:
+        """The positions of the rows that are empty in all named columns, as in a spreadsheet.
 
         Only a row with no id can be blank, so the other columns are seldom read.
         """
         ids = self[id_column]
         if isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iu":  # None can be missing.
-            return self
-        blank_rows = np.flatnonzero(is_missing(ids))
+            return np.empty(0, dtype=np.intp)
+        rows = np.flatnonzero(is_missing(ids))
         for name in names:
-            if not len(blank_rows):
+            if not len(rows):
                 break
-            blank_rows = blank_rows[is_missing(self[name].iloc[blank_rows])]
+            rows = rows[is_missing(self[name].iloc[rows])]
+        return rows
+
+    def without_blank_rows(self, id_column: str, names: Sequence[Any]) -> Table:
+        """Leave out the `blank_rows`."""
+        blank_rows = self.blank_rows(id_column, names)
         if not len(blank_rows):
             return self
         return self.take(np.delete(np.arange(len(self)), blank_rows))
@@ -199,7 +221,10 @@ def _arrow_table(table: Any, what: str) -> Table:
     def read(name: Any) -> pd.Series:
         return _arrow_column(table[name])
 
-    return Table(what, table.schema.names, pd.RangeIndex(len(table)), read)
+    def read_start(name: Any) -> pd.Series:
+        return _arrow_column(table[name][:_FIRST_ROWS])
+
+    return Table(what, table.schema.names, pd.RangeIndex(len(table)), read, read_start=read_start)
 
 
 def _polars_table(data: Any, what: str) -> Table:
@@ -209,7 +234,10 @@ def _polars_table(data: Any, what: str) -> Table:
     def read(name: Any) -> pd.Series:
         return _polars_column(frame[name])
 
-    return Table(what, frame.columns, pd.RangeIndex(len(data)), read)
+    def read_start(name: Any) -> pd.Series:
+        return _polars_column(frame[name].head(_FIRST_ROWS))
+
+    return Table(what, frame.columns, pd.RangeIndex(len(data)), read, read_start=read_start)
 
 
 def _arrow_column(column: Any) -> pd.Series:

@@ -21,7 +21,7 @@ from .groups import check_same_blocks, read_groupings, read_subgroups
 from .ids import UnitLookup, look_up_units
 from .request import Request
 from .rules.errors import check_missing
-from .tables import Table, no_rows
+from .tables import Table
 from .values import check_spellings, missing_rows, tidy
 
 _AFTER_EXCLUSION = " once the units with no eligible pair are left out"
@@ -64,7 +64,7 @@ def read_units(
     If each row stands for several events, `weights` says how many.
     """
     if not len(events) and request.options.absent != "zero":
-        raise no_rows()
+        raise request.experiment.no_events()
     return _read_units(request, axis, events, weights)
 
 

@@ -73,6 +73,22 @@ def is_amount(column: pd.Series) -> bool:
     return isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufm"
 
 
+def is_boolean(column: pd.Series) -> bool:
+    """Whether a column holds Booleans, perhaps beside nulls, which `tidy` would make floats."""
+    if column.dtype == object and isinstance(first_value(column), bool | np.bool_):
+        return _kind_of_objects(column.to_numpy()) == "b"
+    return bool(column.dtype.kind == "b")
+
+
+def first_value(column: pd.Series) -> Any:
+    """A column's first value that is not null, or None if it has none."""
+    for rows in (column.iloc[:_SAMPLE_SIZE], column):
+        known = rows.dropna()
+        if len(known):
+            return known.iloc[0]
+    return None
+
+
 def tidy(column: pd.Series) -> pd.Series:
     """Give numbers and durations a plain NumPy dtype, and return any other column as it is.
 

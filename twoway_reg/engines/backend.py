@@ -34,6 +34,9 @@ GroupBy = tuple[str, str]
 #: The engine groups by one key, which is ``first * STRIDE + second``.
 STRIDE = 2**31
 
+#: A float holds any 64-bit integer once its remainder by this is taken off.
+SPLIT = 2**11
+
 #: A layer has room for at least this many summands.
 _LEAST_LAYER_WIDTH = 4
 #: An engine's long message is cut to this many characters from each end.
@@ -85,6 +88,11 @@ class Engine:
         How many scans have begun, and how many the progress bar tells the user to expect.
     """
 
+    #: Whether a number of ticks can be cast to a time. If not, a time is sent as ISO text.
+    casts_ticks_to_times = False
+    #: For messages, the code that turns a column of text into times.
+    text_to_time = "CAST(column AS TIMESTAMP), or TIMESTAMPTZ if it has offsets from UTC"
+
     def __init__(self, native: Any, what: str) -> None:
         self.native = native
         self.what = what
@@ -116,6 +124,10 @@ class Engine:
         Most engines need no help with this.
         """
         return frame
+
+    def time_type(self, dtype: Any) -> Any:
+        """Return the type in which to compare a column of timestamps of this type."""
+        return dtype
 
     def fetch(self, frame: Any) -> pa.Table:
         """Run a query, and bring its rows into memory."""
@@ -251,6 +263,25 @@ def product(summand: Summand) -> Any:
 def float_constant(value: float) -> Any:
     """Return a constant that is typed as a float. SQL would read a bare 0.1 as a decimal."""
     return nw.lit(float(value), nw.Float64)
+
+
+def as_floats(column: Any, dtype: Any) -> Any:
+    """Return a column of numbers or Booleans as floats, with null for NaN."""
+    if dtype == nw.Boolean:
+        column = column.cast(nw.Int32)
+    column = column.cast(nw.Float64)
+    return column.fill_nan(None) if dtype.is_float() else column
+
+
+def is_long_integer(dtype: Any) -> bool:
+    """Whether a type holds integers that a float cannot."""
+    return dtype in (nw.Int64, nw.UInt64, nw.Int128)
+
+
+def integer_parts(column: Any) -> tuple[Any, Any]:
+    """Return a high and a low float that add up to a long integer exactly."""
+    low = column % SPLIT
+    return (column - low).cast(nw.Float64), low.cast(nw.Float64)
 
 
 def flag(condition: Any) -> Any:

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 
-from ..data.request import FactorUse, Period
+from ..data.request import LARGEST_CODE, FactorUse, Period
 from ..design.sides import SIDES
 from ..linalg import ROUND_OFF
 from .backend import any_of, flag, float_constant, is_infinite
-from .events import EngineEvents, is_blank
+from .events import EngineEvents, is_blank, prefix
 from .pairs import PairColumn, events_in
 from .query import matched
 from .units import EngineUnits, side_alias
@@ -36,8 +36,9 @@ READERS_OWN = (
 class Subject(NamedTuple):
     """What one record counts.
 
-    `kind` is "period", "column", "factor", "ids" or "comparison". `which` is then nothing, the
-    column's name, the `FactorUse`, the side's number, or the place of the outcome's variable.
+    `kind` is "period" or "selection", with no `which`. Or it is "column", "factor", "ids" or
+    "comparison", and `which` is the column's name, the `FactorUse`, the side's number, or the place
+    of the outcome's variable.
     """
 
     kind: str
@@ -64,6 +65,10 @@ class CounterMaker:
         counters = {}
         for period in self.events.request.periods:
             counters[Subject("period", period)] = self._of_period(period)
+            counters[Subject("selection", period)] = {
+                field: nw.col(prefix(period) + field)
+                for field in self.events.selection_conditions(period)
+            }
             for name in period.pair_columns:
                 counters[Subject("column", period, name)] = self._of_column(name, period)
             for factor in period.factors:
@@ -108,7 +113,7 @@ class CounterMaker:
 
     def _of_column(self, name: str, period: Period) -> Counters:
         """The fields of `ColumnCounts`, and two of `READERS_OWN`."""
-        if name not in period.stored_columns:  # It is count().
+        if name not in period.valued_columns:  # It is count().
             return {}
         column = PairColumn.of_amount(self.events, name, period)
         events = events_in(period)
@@ -118,8 +123,16 @@ class CounterMaker:
         counters = {"infinite": flag(is_infinite(column.summary("sum")))}
         if self.counts_infinite_events:
             counters["infinite"] = column.summary("infinite")
-        if period.options.missing == "raise" and name not in period.filled_columns:
-            counters["missing"] = events - column.summary("known")
+        nulls = events - column.summary("known")
+        if name in period.event_terms:
+            if not period.event_terms[name].is_count:
+                counters["skipped"] = nulls
+        elif name not in period.filled_columns or period.options.missing == "drop":
+            counters["missing"] = nulls
+        if name in period.tested_columns:
+            is_fraction = (low != low.floor()) | (high != high.floor())
+            counters["other_than_flags"] = flag(high > 1)
+            counters["other_than_codes"] = flag(is_fraction | (low < 0) | (high > LARGEST_CODE))
         if name in period.compared_columns:
             is_compared = (events > 1) & (column.summary("known") == events)
             is_copied = is_compared & (low == high) & (high != 0)
@@ -201,7 +214,7 @@ class CounterMaker:
         conditions = []
         for name in names:
             value = events_in(period)
-            if name in period.stored_columns:
+            if name in period.valued_columns:
                 value = PairColumn.of_amount(self.events, name, period).exact_value
             conditions.append((value != 0).fill_null(False))
         return any_of(conditions) if conditions else _never(period)

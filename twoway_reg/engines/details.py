@@ -6,6 +6,7 @@ Data without a fault never come here, and so take no further scan.
 from __future__ import annotations
 
 from collections.abc import Collection
+from functools import partial
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -122,7 +123,7 @@ def _evaluate_where_undefined(
 
 
 def _holds_integers(events: EngineEvents, units: EngineUnits, name: str, period: Period) -> bool:
-    if name in period.stored_columns:
+    if name in period.valued_columns:
         return bool(events.amount_type(name, period).is_integer())
     return any(
         name in side.columns and side.columns[name].dtype.kind in "iu" for side in units.sides
@@ -131,7 +132,7 @@ def _holds_integers(events: EngineEvents, units: EngineUnits, name: str, period:
 
 def _pairs_with_units(events: EngineEvents, units: EngineUnits) -> Any:
     """The frame of pairs, with the numbers of their units as ``buyer_unit`` and ``seller_unit``."""
-    pairs = pair_frame(events, kept=())
+    pairs = partial(pair_frame, events, kept=())
     query = Query(
         events.engine, pairs, units.design, units.keys, listed=None, lacks=None, zeros=False
     )

@@ -114,6 +114,9 @@ class DuckDB(Engine):
 class Polars(Engine):
     """A Polars lazy frame. Its queries are streamed, so the table need not fit in memory."""
 
+    casts_ticks_to_times = True
+    text_to_time = "pl.col(column).str.to_datetime(), with its format if it is not ISO"
+
     def fetch(self, frame: Any) -> pa.Table:
         return frame.collect(engine="streaming").to_arrow()
 
@@ -164,6 +167,8 @@ class Polars(Engine):
 class Spark(Engine):
     """A Spark data frame, from a classic session or from Spark Connect."""
 
+    text_to_time = "pyspark.sql.functions.to_timestamp(column), with its format if it is not ISO"
+
     def _select(self, positions: Mapping[str, int]) -> Any:
         fields = self.native.schema.fields
         numbered_names = [f"column{position}" for position in range(len(fields))]
@@ -189,9 +194,15 @@ class Ibis(Engine):
     Ibis keeps an uploaded table until Python exits, so each upload is dropped after its scan.
     """
 
+    text_to_time = "column.cast('timestamp'), or column.as_timestamp(format) if it is not ISO"
+
     def __init__(self, native: Any, what: str) -> None:
         super().__init__(native, what)
         self._uploaded_names: list[str] = []
+
+    def time_type(self, dtype: Any) -> Any:
+        """Use microseconds or finer. Ibis says seconds of any type that states no precision."""
+        return dtype if dtype.time_unit == "ns" else nw.Datetime("us", dtype.time_zone)
 
     def computed_once(self, frame: Any) -> Any:
         """On PostgreSQL, give the frame a limit, which keeps it apart from the query around it.

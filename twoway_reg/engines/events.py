@@ -1,48 +1,50 @@
 """The event stage on an engine: the one place that sees a period's rows one by one.
 
-`EngineEvents._select` says which rows are events, and `EngineEvents.frame` what each event
-contributes. `memory.events` does the same in memory. Nothing is run here, since a *frame* is a
-lazy query.
+`selection` says which rows are events, and `EngineEvents.frames` what each event contributes.
+`memory.events` does the same in memory. Nothing is run here, since a *frame* is a lazy query.
 
 The user's columns get aliases, so that their names never enter a query. A *label* is a column that
 describes a unit, such as its id, its assignment or its stratum. The labels that identify a unit
-are its *keys*. An *amount* is a pair column, which on an engine must be numeric.
+are its *keys*. An *amount* is a pair column, which on an engine must be numeric. An *input* is a
+column that an event term reads, and may be of any type.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
 
 from ..data.request import Period, Request
 from ..errors import DesignError
-from .backend import Engine, explaining_errors
-from .tables import WIDE_INTEGERS, EngineTable
-
-#: A float holds any 64-bit integer once its remainder by this is taken off.
-SPLIT = 2**11
+from ..formula.event_terms import EventTerm
+from .backend import as_floats, explaining_errors, flag, integer_parts, is_long_integer
+from .selection import TIME, Exposures, Key, in_window, within_windows
+from .tables import WIDE_INTEGERS, table_of
+from .terms import Input, translate_term
+from .times import TimeColumn
 
 #: Labels of these types are compared as text.
 _AS_TEXT = (nw.Categorical, nw.Enum, nw.Unknown, *WIDE_INTEGERS)
-_LONG_INTEGERS = (nw.Int64, nw.UInt64, nw.Int128)
 
 
 class EngineEvents:
     """The events of a request's periods.
 
-    With ``count()``, only a look at every column shows that a row is blank, and an engine could
+    With ``count``, only a look at every column shows that a row is blank, and an engine could
     then skip no column. Few tables have such rows, so they are looked for only with
     `read_all_columns`, once a scan has met a row with no ids.
     """
 
-    def __init__(self, request: Request, read_all_columns: bool = False) -> None:
+    def __init__(
+        self, request: Request, terms: Mapping[str, EventTerm], read_all_columns: bool = False
+    ) -> None:
         self.request = request
-        self.skips_blank_rows = read_all_columns or not request.experiment.uses_count
-        self.engine = _engine_of(request.experiment)
+        self.skips_blank_rows = read_all_columns or not request.experiment.counts_any_row
+        self.engine = table_of(request.experiment).engine
         history = request.history
-        if history is not None and type(_engine_of(history)) is not type(self.engine):
+        if history is not None and type(table_of(history).engine) is not type(self.engine):
             raise DesignError(
                 f"{history.table.what} and the data must be in one engine. Load one into the "
                 "other's."
@@ -55,26 +57,40 @@ class EngineEvents:
         #: The alias of each label and of each amount, by the user's name for it.
         labels = dict.fromkeys([*self.side_labels[0], *self.side_labels[1]])
         self.labels = {name: f"label{k}" for k, name in enumerate(labels)}
-        amounts = request.experiment.stored_columns
+        amounts = request.experiment.valued_columns
         self.amounts = {name: f"amount{k}" for k, name in enumerate(amounts)}
+        self._inputs = {name: f"input{k}" for k, name in enumerate(request.experiment.term_inputs)}
+        self._terms = terms
 
-        #: Each period's events, with their labels and amounts as the engine stores them.
-        self.selected: dict[Period, Any] = {}
+        #: The periods that are read from each table. One table is read once, even for two periods.
+        self._groups = [[period] for period in request.periods]
+        if request.options.history_is_in_data:
+            self._groups = [request.periods]
+        #: By period: its table's rows that may be events, their types, and their column of times.
+        self._rows: dict[Period, Any] = {}
         self._types: dict[Period, Mapping[str, Any]] = {}
+        self._times: dict[Period, TimeColumn] = {}
+        for periods in self._groups:
+            self._select(periods)
         for period in request.periods:
-            self.selected[period] = self._select(period)
-            with explaining_errors():
-                self._types[period] = self.selected[period].collect_schema()
             for name in period.stored_columns:
                 _check_numeric(name, self.amount_type(name, period), period)
+        self._exposures = self._read_exposures()
+
+    @property
+    def marks_events(self) -> bool:
+        """Whether the frames hold rows that are not the experiment's events."""
+        return self.request.history is not None or self._exposures is not None
 
     def amount_type(self, name: str, period: Period) -> Any:
-        """The type in which the engine stores an amount."""
+        """The type in which the engine stores an amount. A count is a whole number."""
+        if name in period.event_terms:
+            return nw.Int32() if period.event_terms[name].is_count else nw.Float64()
         return self._types[period][self.amounts[name]]
 
     def is_long(self, name: str, period: Period) -> bool:
         """Whether an amount is of a type of integer that a float cannot hold."""
-        return self.amount_type(name, period) in _LONG_INTEGERS
+        return is_long_integer(self.amount_type(name, period))
 
     def label_type(self, name: str) -> Any:
         """The type in which the experiment's table stores a label."""
@@ -96,55 +112,141 @@ class EngineEvents:
             f"{history.table.what}. Cast one of them in the engine."
         )
 
-    def frame(self, period: Period) -> Any:
-        """A period's events, ready to be grouped by pair.
+    def frames(self) -> list[Any]:
+        """Each table's rows, ready to be grouped by pair. Call this within a scan.
 
-        The labels are in their compared types. The other columns begin with the period's `prefix`:
+        The labels are in their compared types. The other columns begin with a period's `prefix`:
         ``event`` is 1, each amount is a float, and a long integer also has the floats ``_high``
-        and ``_low``, which add up to it exactly.
+        and ``_low``, which add up to it exactly. On a row that is no event of that period, they
+        and the labels that are not keys are null. Where there are times, ``untimed`` and
+        ``unexposed`` are 1 on the rows that `data.counts.SelectionCounts` counts, and else 0.
         """
+        frames = []
+        for periods in self._groups:
+            columns = {self.labels[name]: self._compared(name, periods[0]) for name in self.keys}
+            for period in periods:
+                columns |= self._period_columns(period)
+            frames.append(self._with_exposures(periods[0]).select(**columns))
+        return frames
+
+    def of_experiment(self) -> Any:
+        """The experiment's events alone, as the engine stores them. Call this within a scan."""
+        experiment = self.request.experiment
+        rows = self._with_exposures(experiment)
+        is_event = self._is_event(experiment)
+        return rows if is_event is None else rows.filter(is_event)
+
+    def amount(self, name: str, period: Period) -> Any:
+        """Each event's value of an amount, as an expression on the stored columns."""
+        if name not in period.event_terms:
+            return as_floats(nw.col(self.amounts[name]), self.amount_type(name, period))
+        types = self._types[period]
+        inputs = {column: Input(alias, types[alias]) for column, alias in self._inputs.items()}
+        return translate_term(self._terms[name], inputs, table_of(period).engine)
+
+    def _period_columns(self, period: Period) -> dict[str, Any]:
+        """One period's columns in `frames`."""
         columns = {f"{prefix(period)}event": nw.lit(1, nw.Int16)}
         for name in self._labels_in(period):
-            columns[self.labels[name]] = self._compared(name, period)
-        for name in period.stored_columns:
-            stored = nw.col(self.amounts[name])
+            if name not in self.keys:
+                columns[self.labels[name]] = self._compared(name, period)
+        for name in period.valued_columns:
             target = prefix(period) + self.amounts[name]
             columns[target] = self.amount(name, period)
             if self.is_long(name, period):
-                low = stored % SPLIT
-                columns[f"{target}_high"] = (stored - low).cast(nw.Float64)
-                columns[f"{target}_low"] = low.cast(nw.Float64)
-        return self.selected[period].select(**columns)
+                high, low = integer_parts(nw.col(self.amounts[name]))
+                columns[f"{target}_high"] = high
+                columns[f"{target}_low"] = low
+        is_event = self._is_event(period)
+        if is_event is not None:
+            columns = {alias: nw.when(is_event).then(value) for alias, value in columns.items()}
+        for field, condition in self.selection_conditions(period).items():
+            columns[prefix(period) + field] = flag(condition)
+        return columns
 
-    def amount(self, name: str, period: Period) -> Any:
-        """Each event's value of an amount, as an expression on `selected`."""
-        return _as_floats(nw.col(self.amounts[name]), self.amount_type(name, period))
+    def selection_conditions(self, period: Period) -> dict[str, Any]:
+        """The condition on a row behind each field of `SelectionCounts` that the query counts."""
+        conditions = {}
+        if period in self._times and not (period.is_history and self._shares_table):
+            conditions["untimed"] = self._times[period].is_missing
+        if self._exposures is not None and not period.is_history:
+            conditions["unexposed"] = self._exposures.is_early
+            if self._shares_table:
+                conditions["unexposed"] &= self._in_window(period)
+        return conditions
 
-    def _select(self, period: Period) -> Any:
-        """The rows of a period's table that are its events, with its labels and amounts."""
-        engine = _engine_of(period)
-        read = self._aliases(period)
-        if not self.skips_blank_rows:
-            return engine.select(read)
-        deciding = self.request.blank_if_empty(period)
+    def _is_event(self, period: Period) -> Any:
+        """The condition that a selected row is one of a period's events, or None if all are."""
+        is_event = None
+        if self._shares_table:
+            is_event = self._in_window(period)
+            if not period.is_history:
+                is_event = is_event | self._times[period].is_missing
+        if self._exposures is None or period.is_history:
+            return is_event
+        is_exposed = ~self._exposures.is_early
+        return is_exposed if is_event is None else is_event & is_exposed
+
+    @property
+    def _shares_table(self) -> bool:
+        return self.request.options.history_is_in_data
+
+    def _in_window(self, period: Period) -> Any:
+        assert period.timing is not None
+        return in_window(self._times[period], period.timing.window)
+
+    def _with_exposures(self, period: Period) -> Any:
+        """The selected rows of a period's table, with the exposures if they apply to it."""
+        rows = self._rows[period]
+        if self._exposures is None or period.is_history:
+            return rows
+        keys = {f"joined_{self.labels[name]}": self._compared(name, period) for name in self.keys}
+        return self._exposures.join(rows.with_columns(**keys))
+
+    def _read_exposures(self) -> Exposures | None:
+        experiment = self.request.experiment
+        if experiment.timing is None or not experiment.timing.has_exposure:
+            return None
+        keys = {
+            name: Key(
+                f"joined_{self.labels[name]}", self.label_type(name), self.compared_type(name)
+            )
+            for name in self.keys
+        }
+        by_side = [{name: keys[name] for name in names} for names in self.side_keys]
+        return Exposures(self.request, self._times[experiment], by_side)
+
+    def _select(self, periods: Sequence[Period]) -> None:
+        """Choose the rows and columns of one table that its periods need."""
+        first = periods[0]
+        table = table_of(first)
+        read = self._aliases(first)
+        deciding = self.request.blank_if_empty(first) if self.skips_blank_rows else []
         unread = {
             f"unread{k}": name for k, name in enumerate(deciding) if name not in read.values()
         }
-        frame = engine.select(read | unread)
+        rows = table.engine.select(read | unread)
         with explaining_errors():
-            types = frame.collect_schema()
-        # Text comes last, so that an engine need not strip it in a row that has a number.
-        aliases = sorted(types, key=lambda alias: types[alias] == nw.String)
-        blanks = [is_blank(nw.col(alias), types[alias]) for alias in aliases]
-        frame = frame.filter(~nw.all_horizontal(*blanks, ignore_nulls=False))
-        return frame.drop(*unread) if unread else frame
+            types = rows.collect_schema()
+        if first.timing is not None:
+            time = TimeColumn.of(table.engine, first.timing.column, TIME, types[TIME])
+            windows = [period.timing.window for period in periods if period.timing is not None]
+            rows = within_windows(rows, time, windows)
+            self._times |= dict.fromkeys(periods, time)
+        if self.skips_blank_rows:
+            # Text comes last, so that an engine need not strip it in a row that has a number.
+            aliases = sorted(types, key=lambda alias: types[alias] == nw.String)
+            blanks = [is_blank(nw.col(alias), types[alias]) for alias in aliases]
+            rows = rows.filter(~nw.all_horizontal(*blanks, ignore_nulls=False))
+        self._rows |= dict.fromkeys(periods, rows.drop(*unread) if unread else rows)
+        self._types |= dict.fromkeys(periods, types)
 
     def _compared(self, name: str, period: Period) -> Any:
         """A label in its compared type. A number that is not a key is compared as a float."""
         column = nw.col(self.labels[name])
         dtype = self.compared_type(name)
         if name not in self.keys and is_number(dtype):
-            return _as_floats(column, dtype)
+            return as_floats(column, dtype)
         if dtype == self._types[period][self.labels[name]]:
             return column
         return column.cast(dtype)
@@ -155,8 +257,12 @@ class EngineEvents:
 
     def _aliases(self, period: Period) -> dict[str, str]:
         """The user's name of each column that is read in a period, by its alias."""
-        labels = {self.labels[name]: name for name in self._labels_in(period)}
-        return labels | {self.amounts[name]: name for name in period.stored_columns}
+        aliases = {self.labels[name]: name for name in self._labels_in(period)}
+        aliases |= {self.amounts[name]: name for name in period.stored_columns}
+        aliases |= {alias: name for name, alias in self._inputs.items()}
+        if period.timing is not None:
+            aliases[TIME] = period.timing.column
+        return aliases
 
 
 def prefix(period: Period) -> str:
@@ -175,11 +281,6 @@ def is_blank(column: Any, dtype: Any) -> Any:
     if dtype == nw.String:
         return column.is_null() | (column.str.strip_chars() == "")
     return column.is_null()
-
-
-def _engine_of(period: Period) -> Engine:
-    assert isinstance(period.table, EngineTable)
-    return period.table.engine
 
 
 def _keys_of_side(request: Request, axis: int) -> list[str]:
@@ -201,18 +302,11 @@ def _check_numeric(name: str, dtype: Any, period: Period) -> None:
     way_out = "Cast it in the engine, or put a buyer's or seller's label in its roster."
     if dtype.is_temporal():
         way_out = "Convert it in the engine, to a number of seconds or of days."
+    way_out = period.for_each_event(name) or way_out
     raise DesignError(
         f"On an engine, a pair-level column must be numeric, and {name!r} of {period.table.what} "
         f"has the type {dtype}. {way_out}"
     )
-
-
-def _as_floats(column: Any, dtype: Any) -> Any:
-    """A column of numbers as floats, with null for NaN."""
-    if dtype == nw.Boolean:
-        column = column.cast(nw.Int32)
-    column = column.cast(nw.Float64)
-    return column.fill_nan(None) if dtype.is_float() else column
 
 
 def _comparable(dtype: Any) -> Any:

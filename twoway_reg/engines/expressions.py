@@ -16,7 +16,7 @@ import builtins
 import math
 import numbers
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +24,6 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import patsy.builtins
 
-from ..formula.parsing import Factor
 from .backend import float_constant
 
 #: Below this, log(1 + x) has fewer digits than two terms of its series.
@@ -59,22 +58,32 @@ class Value:
 _Rule = Callable[..., Value]
 
 
-def translate(factor: Factor, leaf: Callable[[ast.expr], Value | None]) -> Value:
-    """Translate a factor's code, or raise `Untranslatable`.
+def translate(
+    node: ast.expr,
+    namespace: Mapping[str, Any],
+    columns: Collection[str],
+    leaf: Callable[[ast.expr], Value | None],
+) -> Value:
+    """Translate a term's syntax tree, or raise `Untranslatable`.
 
-    `leaf` returns the value of a syntax node that stands for a column, and None for other nodes.
+    `namespace` holds what the term takes from the user's scope, and `columns` names those that
+    it reads. `leaf` returns the value of a node that stands for a column, and None for other nodes.
     """
-    tree = ast.parse(factor.code.strip(), mode="eval")
-    return _Translator(factor, leaf).value_of(tree.body)
+    return _Translator(namespace, columns, leaf).value_of(node)
 
 
 class _Translator:
-    """Translates the nodes of one factor's syntax tree."""
+    """Translates the nodes of one syntax tree."""
 
-    def __init__(self, factor: Factor, leaf: Callable[[ast.expr], Value | None]) -> None:
+    def __init__(
+        self,
+        namespace: Mapping[str, Any],
+        columns: Collection[str],
+        leaf: Callable[[ast.expr], Value | None],
+    ) -> None:
         self._leaf = leaf
-        self._column_names = factor.columns
-        self._scope = {**vars(builtins), "I": patsy.builtins.I, **factor.namespace}
+        self._column_names = columns
+        self._scope = {**vars(builtins), "I": patsy.builtins.I, **namespace}
 
     def value_of(self, node: ast.expr) -> Value:
         """Translate a node, which is a column, a number, or an operation on other nodes."""
@@ -83,7 +92,7 @@ class _Translator:
             return column
         constant = self._python_object(node)
         if isinstance(constant, numbers.Real | np.bool_):
-            return _constant(constant)
+            return constant_value(constant)
 
         if isinstance(node, ast.BinOp):
             return self._apply(node, _OPERATORS.get(type(node.op)), [node.left, node.right])
@@ -149,7 +158,7 @@ def _is_none(node: ast.expr) -> bool:
     return isinstance(node, ast.Constant) and node.value is None
 
 
-def _constant(value: Any) -> Value:
+def constant_value(value: Any) -> Value:
     """Translate a Python or NumPy number."""
     parts = None
     if isinstance(value, numbers.Integral) and abs(int(value)) >= _LONG_INTEGER:
@@ -177,7 +186,7 @@ def _comparison(compare: Callable[[Any, Any], Any]) -> _Rule:
         if a.parts and b.parts:
             # Two long integers may round to one float, but their difference is exact.
             a = _OPERATORS[ast.Sub](a, b)
-            b = _constant(0)
+            b = constant_value(0)
         return _boolean(compare(a.known, b.known), if_null=compare is operator.ne)
 
     return rule

@@ -27,9 +27,11 @@ class FirstScan(NamedTuple):
 
 def first_scan(request: Request, formula: Formula) -> FirstScan:
     """Scan the events, and start again if that shows rows which may be blank."""
-    first = _try_scan(EngineEvents(request), formula)
+    first = _try_scan(EngineEvents(request, formula.event_terms), formula)
     if first is None:
-        first = _try_scan(EngineEvents(request, read_all_columns=True), formula)
+        first = _try_scan(
+            EngineEvents(request, formula.event_terms, read_all_columns=True), formula
+        )
     assert first is not None  # The second try skips the blank rows.
     return first
 

@@ -64,23 +64,28 @@ def events_in(period: Period) -> Any:
 
 
 def pair_frame(events: EngineEvents, kept: Collection[str]) -> Any:
-    """Return a frame with a row for each pair of keys. The amounts in `kept` are not added up."""
+    """Return a frame with a row for each pair of keys. Call this within a scan.
+
+    The amounts in `kept` are not added up.
+    """
     periods = events.request.periods
     summaries = {}
     values: dict[str, Any] = {}
     for period in periods:
         summaries[events_column(period)] = (
-            nw.len() if len(periods) == 1 else nw.col(f"{prefix(period)}event").count()
+            nw.col(f"{prefix(period)}event").count() if events.marks_events else nw.len()
         )
+        for field in events.selection_conditions(period):
+            summaries[prefix(period) + field] = nw.col(prefix(period) + field).cast(nw.Int64).sum()
     for name, alias in events.labels.items():
         if name not in events.keys:
             summaries |= _summaries(alias)
     for period in periods:
-        for name in period.stored_columns:
+        for name in period.valued_columns:
             summaries |= _amount_summaries(events, name, period, is_kept=name in kept)
             values |= _amount_values(events, name, period, is_kept=name in kept)
 
-    stacked = _stacked([events.frame(period) for period in periods])
+    stacked = _stacked(events.frames())
     pairs = stacked.group_by(*(events.labels[name] for name in events.keys)).agg(**summaries)
     return pairs.with_columns(**values) if values else pairs
 
@@ -118,13 +123,15 @@ def _amount_values(
         value = column.summary("min").fill_null(0.0)
         exact_value = value
     else:
-        if name in period.filled_columns:
+        if period.skips_nulls_in(name):
             has_value = has_value | (column.summary("known") > 0)
         value = column.summary("sum")
         exact_value = value
         dtype = events.amount_type(name, period)
         if period.options.duplicates == "sum" and not dtype.is_integer():
             exact_value = _without_round_off(column, events_in(period), dtype)
+    if name in period.event_terms:  # It skips its nulls, and is never missing.
+        return {column.alias: value, f"{column.alias}_exact": exact_value}
     return {
         column.alias: nw.when(has_value).then(value),
         f"{column.alias}_exact": nw.when(has_value).then(exact_value),

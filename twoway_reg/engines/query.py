@@ -10,7 +10,7 @@ no digits. If some pairs are absent and count as zeros, the reference is the val
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -63,8 +63,9 @@ class Query:
     """An experiment's pairs in an engine, and the rules for which of them count."""
 
     engine: Engine
-    #: A frame with a row for each listed pair, which has the columns of both `Keys.table`s.
-    pairs: Any
+    #: Makes a frame with a row for each listed pair, which has the columns of both `Keys.table`s.
+    #: It may upload tables, so each scan makes its own.
+    pairs: Callable[[], Any]
     design: Design
     #: The buyers' keys and the sellers'.
     keys: Sequence[Keys]
@@ -93,7 +94,7 @@ class Query:
         - ``value{k}``: pair variable k;
         - ``d{k}``: its departure from its reference on a usable pair, and 0 on any other.
         """
-        frame = self.engine.computed_once(self.pairs)
+        frame = self.engine.computed_once(self.pairs())
         joined_names: list[str] = []
         for side, keys, columns in zip(self.design.sides, self.keys, by_unit, strict=True):
             units = self.engine.upload(_unit_table(side, keys, columns))

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
@@ -20,6 +21,7 @@ from ..data.counts import (
     ListedPairs,
     PeriodComparison,
     PeriodCounts,
+    SelectionCounts,
     UnmatchedIds,
 )
 from ..data.request import Period, Request
@@ -28,10 +30,13 @@ from ..errors import DesignError
 from ..formula.expansion import Expansion
 from ..formula.parsing import Formula
 from . import details
+from .backend import Engine
 from .counts import Subject
 from .first_scan import first_scan
 from .scan import MainQuery, build_main_query, run
+from .selection import count_rows, find_span
 from .store import EnginePairs
+from .tables import table_of
 from .units import EngineUnits
 
 
@@ -51,9 +56,11 @@ class EngineReader:
         #: The latest scan, and its sums for the units that remain.
         self._scan = first.scan
         self._pairs = EnginePairs.of(first.scan.result, first.scan.main.query)
+        #: The number of rows in each engine's table, once a note has needed it.
+        self._table_rows: dict[Engine, int | None] = {}
 
     def count(self, period: Period) -> PeriodCounts:
-        subjects = [Subject("column", period, name) for name in period.stored_columns]
+        subjects = [Subject("column", period, name) for name in period.valued_columns]
         if any(self._scan.totals[subject]["infinite"] for subject in subjects):
             main = self._scan.main
             counter_maker = replace(main.counter_maker, counts_infinite_events=True)
@@ -159,14 +166,32 @@ class EngineReader:
             factors=factors,
             list_pairs=partial(self._list_pairs, units, period),
             unmatched_ids=unmatched_ids,
+            selection=self._selection_counts(period),
             **totals,
         )
+
+    def _selection_counts(self, period: Period) -> SelectionCounts:
+        """Add what the main query cannot know, since it skips the rows outside the windows."""
+        counts = SelectionCounts(**self._scan.fields(Subject("selection", period)))
+        timing = period.timing
+        if timing is None or counts.untimed:
+            return counts
+        if not timing.window.is_open:
+            engine = table_of(period).engine
+            if engine not in self._table_rows:
+                self._table_rows[engine] = count_rows(period)
+            counts.rows = self._table_rows[engine]
+        if timing.needs_span:
+            counts.span = find_span(period)
+        return counts
 
     def _column_counts(self, name: str, period: Period, is_merged: bool) -> ColumnCounts:
         subject = Subject("column", period, name)
         # A probe sees one value of each pair, and so misses what differs within a pair.
         varies_within_pairs = self._scan.totals[subject].get("uneven", 0) > 0
+        is_stored = name in period.stored_columns
         return ColumnCounts(
+            is_boolean=is_stored and self._events.amount_type(name, period) == nw.Boolean,
             is_added_up=is_merged and name not in self._scan.main.kept,
             describes_units=name in self._scan.result.unit_level_probes and not varies_within_pairs,
             **self._scan.fields(subject),

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from ..data.groups import choose_subgroups
+from ..data.options import Options
 from ..data.request import FactorUse, Period
 from ..data.units import design_of
 from ..formula.expansion import Expansion, expand, history_name
@@ -75,10 +77,12 @@ def build_main_query(events: EngineEvents, units: EngineUnits, formula: Formula)
     variables = list(expansion.variables)
     history_of = {}
     if request.history is not None:
-        dropped = _dropped(where_missing, request.history)
-        for outcome, place in dict(zip(formula.outcomes, expansion.outcomes, strict=True)).items():
+        places = dict(zip(formula.outcomes, expansion.outcomes, strict=True))
+        for use, outcome in factors_of(formula, request.history).items():
+            place = places[outcome]
             history_of[place] = len(variables)
             name = history_name(outcome, formula)
+            dropped = _dropped(where_missing[request.history], [use], request.options)
             variables.append(maker.history_variable(outcome, variables[place], name, dropped))
 
     # Every expression has been made, so the maker now knows all that must be uploaded.
@@ -87,12 +91,14 @@ def build_main_query(events: EngineEvents, units: EngineUnits, formula: Formula)
         for side_keys, uploads in zip(units.keys, maker.uploads, strict=True)
     ]
     kept = _kept_amounts(request.experiment, units)
-    # A pair with events in the history alone has a row in the frame, but is absent.
+    # A pair with rows only in the history, or before an exposure, is in the frame but is absent.
     listed = None
-    if request.history is not None and not maker.zeros:
+    if events.marks_events and not maker.zeros:
         listed = events_column(request.experiment)
-    dropped = _dropped(where_missing, request.experiment)
-    pairs = pair_frame(events, kept)
+    dropped = _dropped(
+        where_missing[request.experiment], request.experiment.factors, request.options
+    )
+    pairs = partial(pair_frame, events, kept)
     query = Query(events.engine, pairs, design, keys, listed, dropped, maker.zeros)
 
     plan = _plan(events, units, maker, variables, expansion)
@@ -133,11 +139,14 @@ def _where_missing(
     return conditions
 
 
-def _dropped(where_missing: Mapping[Period, Mapping[FactorUse, Any]], period: Period) -> Any:
-    """The condition that a pair is dropped from a period, or None if none is."""
-    if period.options.missing != "drop" or not where_missing[period]:
+def _dropped(
+    where_missing: Mapping[FactorUse, Any], factors: Sequence[FactorUse], options: Options
+) -> Any:
+    """The condition that a pair is dropped for lacking any of some factors, or None if none is."""
+    conditions = [condition for factor, condition in where_missing.items() if factor in factors]
+    if options.missing != "drop" or not conditions:
         return None
-    return any_of(list(where_missing[period].values()))
+    return any_of(conditions)
 
 
 def _kept_amounts(experiment: Period, units: EngineUnits) -> set[str]:

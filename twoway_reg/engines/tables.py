@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -11,9 +12,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ..data.request import Period
 from ..data.tables import Table, as_table
-from .backend import Engine
+from ..data.times import Times
+from .backend import Engine, explaining_errors
 from .dialects import open_engine
+from .times import TimeColumn
 
 #: Arrow has no such integers, so they leave an engine as text.
 WIDE_INTEGERS = (nw.Int128, nw.UInt128)
@@ -24,6 +28,22 @@ class EngineTable(Table):
     """A table that shows its column names and no rows. Its `engine` has the rows."""
 
     engine: Engine
+
+    def times(self, name: str) -> Times:
+        """Return a column's clock, with no times."""
+        return Times(self.time_column(name, "times").clock, np.empty(0, dtype=np.int64))
+
+    def time_column(self, name: str, alias: str) -> TimeColumn:
+        """Describe a column of times, for the frames that have it under an alias."""
+        with explaining_errors():
+            dtype = self.engine.select({alias: name}).collect_schema()[alias]
+        return TimeColumn.of(self.engine, name, alias, dtype)
+
+
+def table_of(period: Period) -> EngineTable:
+    """Return the table of a period that is read on an engine."""
+    assert isinstance(period.table, EngineTable)
+    return period.table
 
 
 def open_table(data: Any, what: str) -> EngineTable:
@@ -66,3 +86,35 @@ def fetched_table(
 
 def _empty_column(name: str) -> pd.Series:
     return pd.Series(dtype=np.int64)
+
+
+def converted(column: pd.Series, dtype: Any, is_integer: bool = False) -> pa.Array | None:
+    """A roster's column in one of the engine's types, or None if that would change a value.
+
+    With `is_integer`, text stands for the engine's wide integers.
+    """
+    try:
+        target = nw.Schema({"column": dtype}).to_arrow().types[0]
+        if dtype == nw.String and isinstance(column.iloc[0], uuid.UUID):
+            column = column.map(str)
+        elif dtype == nw.String and is_integer:
+            column = pd.Series([format(value, "d") for value in column.tolist()])
+        original = pa.array(column, from_pandas=True)
+        if isinstance(original, pa.ChunkedArray):
+            original = original.combine_chunks()
+        if pa.types.is_dictionary(original.type):
+            original = original.dictionary_decode()
+        if _family(original.type) != _family(target):
+            return None
+        converted = original.cast(target)
+        survives = converted.cast(original.type).equals(original)
+    except (pa.ArrowException, NotImplementedError, OverflowError, TypeError, ValueError):
+        return None
+    return converted if survives else None
+
+
+def _family(kind: pa.DataType) -> str:
+    """Values are converted only within a family, so that the text "1" never matches the id 1."""
+    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+        return "number"
+    return str(kind).removeprefix("large_")

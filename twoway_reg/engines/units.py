@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import uuid
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from ..data.ids import per_unit
@@ -24,7 +22,7 @@ from ..pairs.sums import typical
 from .backend import by_layer, sums_as_floats
 from .events import EngineEvents, is_number
 from .query import Keys
-from .tables import fetched_table
+from .tables import converted, fetched_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +132,7 @@ def _group_by_labels(events: EngineEvents) -> pa.Table:
         ranges[f"{alias}_min"] = nw.col(alias).min()
         ranges[f"{alias}_max"] = nw.col(alias).max()
     with events.engine.scan():
-        twice = events.engine.layered(events.selected[experiment], 2)
+        twice = events.engine.layered(events.of_experiment(), 2)
         grouped = twice.select("layer", **labels, **amounts).group_by("layer", *labels)
         return events.engine.fetch(grouped.agg(events=nw.len(), **ranges))
 
@@ -206,7 +204,7 @@ def _roster_keys(events: EngineEvents, axis: int, units: Units) -> pa.Table | No
     columns = {}
     for name in events.side_keys[axis]:
         is_integer = events.label_type(name).is_integer()
-        column = _converted(roster[name].iloc[units.rows], events.compared_type(name), is_integer)
+        column = converted(roster[name].iloc[units.rows], events.compared_type(name), is_integer)
         if column is None:
             return None
         columns[events.labels[name]] = column
@@ -226,7 +224,7 @@ def _roster_labels(
             dtype = nw.Float64()
         elif dtype != nw.String:
             return None
-        values = _converted(roster[name].iloc[units.rows], dtype)
+        values = converted(roster[name].iloc[units.rows], dtype)
         if values is None:
             return None
         labels[side_alias(events, axis, name)] = values.to_numpy(zero_copy_only=False)
@@ -241,35 +239,3 @@ def _check_history_has_keys(events: EngineEvents, axis: int, units: Units) -> No
         return
     if len(events.side_keys[axis]) == 1 and not units.side.ids.is_unique:
         raise needs_blocks(history.table.what, blocks)
-
-
-def _converted(column: pd.Series, dtype: Any, is_integer: bool = False) -> pa.Array | None:
-    """A roster's column in one of the engine's types, or None if that would change a value.
-
-    With `is_integer`, text stands for the engine's wide integers.
-    """
-    try:
-        target = nw.Schema({"column": dtype}).to_arrow().types[0]
-        if dtype == nw.String and isinstance(column.iloc[0], uuid.UUID):
-            column = column.map(str)
-        elif dtype == nw.String and is_integer:
-            column = pd.Series([format(value, "d") for value in column.tolist()])
-        original = pa.array(column, from_pandas=True)
-        if isinstance(original, pa.ChunkedArray):
-            original = original.combine_chunks()
-        if pa.types.is_dictionary(original.type):
-            original = original.dictionary_decode()
-        if _family(original.type) != _family(target):
-            return None
-        converted = original.cast(target)
-        survives = converted.cast(original.type).equals(original)
-    except (pa.ArrowException, NotImplementedError, OverflowError, TypeError, ValueError):
-        return None
-    return converted if survives else None
-
-
-def _family(kind: pa.DataType) -> str:
-    """Values are converted only within a family, so that the text "1" never matches the id 1."""
-    if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
-        return "number"
-    return str(kind).removeprefix("large_")

@@ -13,7 +13,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from ..data.request import COUNT, Period
+from ..data.request import Period
 from ..data.units import Units
 from ..data.values import is_numeric
 from ..design.cells import Design
@@ -22,7 +22,7 @@ from ..errors import DesignError
 from ..formula.coding import Choice, Product
 from ..formula.evaluation import Evaluator, Values
 from ..formula.parsing import Factor
-from ..formula.syntax import as_python_reads, name_of
+from ..formula.syntax import name_of
 from ..formula.variables import (
     Evaluated,
     VariableMaker,
@@ -31,8 +31,8 @@ from ..formula.variables import (
 )
 from ..linalg import Array
 from ..pairs.sums import Variable
-from .backend import any_of, float_constant
-from .events import SPLIT, EngineEvents
+from .backend import SPLIT, any_of, float_constant
+from .events import EngineEvents
 from .expressions import Untranslatable, Value, translate
 from .pairs import PairColumn, events_in
 
@@ -87,21 +87,24 @@ class EngineVariables(VariableMaker):
 
     def where_missing(self, factor: Factor, period: Period) -> Any:
         """The condition that a pair lacks a factor, or None if no pair of complete units can."""
-        names = [name for name in factor.columns if name != COUNT or name in period.stored_columns]
+        names = [name for name in factor.columns if name not in period.event_terms]
         if factor not in self.pair_factors or not names:
             return None
         lacks = any_of([self.column(name, factor, period).number.is_null() for name in names])
         if factor.fills:
             lacks = lacks & self.expression(factor, period).known.is_null()
+        else:
+            for name in period.partly_filled_columns.intersection(names):
+                known = PairColumn.of_amount(self._events, name, period).summary("known")
+                lacks = lacks | (known < events_in(period))
         return lacks
 
     def expression(self, factor: Factor, period: Period, zero_where: Any = None) -> Value:
         """Translate a factor. Its pair columns are 0 where `zero_where` holds, if that is given."""
-        names = {as_python_reads(name): name for name in factor.columns}
-        names |= {name: name for name in factor.columns}
+        names = factor.column_names
 
         def column_at(node: ast.expr) -> Value | None:
-            written = COUNT if ast.unparse(node) == COUNT else name_of(node)
+            written = name_of(node)
             if written not in names:
                 return None
             return self.column(names[written], factor, period, zero_where)
@@ -109,16 +112,35 @@ class EngineVariables(VariableMaker):
         try:
             if not factor.columns:
                 raise Untranslatable(factor.code)
-            return translate(factor, column_at)
+            return translate(factor.syntax.tree, factor.namespace, factor.columns, column_at)
         except Untranslatable as error:
-            because = "" if str(error) == factor.code else f", because of {error}"
-            raise DesignError(
-                f"The term {factor.code} cannot be evaluated on an engine{because}. A pair-level "
-                "term may use arithmetic, comparisons, count(), logs, roots, absolute values, caps "
-                "and fillna. Compute anything else as a column in the engine, after adding up any "
-                "duplicates. For a cap at a quantile, find it first and write the number. In a "
-                "roster, a buyer's or a seller's covariate may be any term."
-            ) from None
+            raise self._untranslatable(factor, factor.as_written(str(error))) from None
+
+    def _untranslatable(self, factor: Factor, part: str) -> DesignError:
+        """The error for a factor of which some `part` has no translation."""
+        because = "" if part == factor.code else f", because of {part}"
+        way_out = (
+            "A pair-level term may use arithmetic, comparisons, sum_of, count, logs, roots, "
+            "absolute values, caps and fillna. Compute anything else as a column in the engine, "
+            "after adding up any duplicates. For a cap at a quantile, find it first and write the "
+            "number. In a roster, a buyer's or a seller's covariate may be any term."
+        )
+        experiment = self._events.request.experiment
+        kinds = {}
+        for name in factor.columns:
+            if name in experiment.stored_columns:
+                is_boolean = self._events.amount_type(name, experiment) == nw.Boolean
+                kinds[name] = "boolean" if is_boolean else "amount"
+        for outcome in experiment.outcomes:
+            if outcome.code == factor.code and outcome.review.misreading(kinds) not in (
+                None,
+                "product",
+            ):
+                way_out = f"To read each event, write {outcome.review.rewritten(kinds)}. {way_out}"
+                break
+        return DesignError(
+            f"The term {factor.code} cannot be evaluated on an engine{because}. {way_out}"
+        )
 
     def column(self, name: str, factor: Factor, period: Period, zero_where: Any = None) -> Value:
         """One of a factor's columns on the frame of pairs: a roster's, an amount, or count()."""
@@ -134,7 +156,7 @@ class EngineVariables(VariableMaker):
                 return number
             return nw.when(zero_where).then(float_constant(0)).otherwise(number)
 
-        if name not in period.stored_columns:
+        if name not in period.valued_columns:
             return Value(as_float(events_in(period)), may_be_nan=False)
         amount = PairColumn.of_amount(self._events, name, period)
         # Round-off matters only to a transform, and to a ratio whose denominator cancels.

@@ -102,7 +102,7 @@ class Evaluator:
 
         Also returns the arguments of the ``C()`` around the result, or None if there is no ``C()``.
         """
-        expression = patsy.EvalFactor(self.factor.code)
+        expression = patsy.EvalFactor(self.factor.pair_code)
         result = run_on_columns(partial(expression.eval, self.state), self.factor, columns)
         if hasattr(result, "contrast") and hasattr(result, "levels"):
             return result.data, CategoryArguments(result.contrast, result.levels)
@@ -193,7 +193,7 @@ def _learn_state(factor: Factor, data: Mapping[str, Any]) -> dict[str, Any]:
 
     A factor with no such transform needs no pass, but patsy still keeps its scope in the state.
     """
-    expression = patsy.EvalFactor(factor.code)
+    expression = patsy.EvalFactor(factor.pair_code)
     scope = patsy.EvalEnvironment([dict(factor.namespace)])
     state: dict[str, Any] = {}
     passes = expression.memorize_passes_needed(state, scope)

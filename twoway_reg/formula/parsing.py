@@ -4,6 +4,9 @@ The words are patsy's. In ``y ~ C(wb)*C(ws) + np.log(x)``, a *factor* is a Pytho
 between the formula's operators, such as ``np.log(x)``, and its *code* is that text. A *term* is a
 product of factors, such as ``C(wb):C(ws)``. The *scope* holds the variables of the user's program,
 which a factor may use beside the columns of the data.
+
+A call of ``sum_of`` or ``count`` in a factor is an *event term*, which `event_terms` describes. A
+reader makes a column of it, so the rest of the factor sees only a name: the term's *stand-in*.
 """
 
 from __future__ import annotations
@@ -12,7 +15,7 @@ import ast
 import builtins
 import numbers
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
 
@@ -21,11 +24,11 @@ import pandas as pd
 import patsy
 import patsy.builtins
 
-from ..data.request import COUNT
 from ..design.sides import SIDES
 from ..errors import DesignError, check_choice, unknown
+from .event_terms import SIGNATURES, EventTerm
 from .operators import multiply_out
-from .syntax import Syntax, as_python_reads, syntax_of
+from .syntax import Syntax, as_python_reads, function_name, is_users_function, source_of, syntax_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +36,36 @@ class Factor:
     """One expression between the formula's operators, with its names resolved."""
 
     code: str
-    #: The columns that the code reads, with `COUNT` for ``count()``.
+    #: The columns that the code reads, and then the code of each of its event terms.
     columns: tuple[str, ...]
     #: The functions, modules and constants that the code takes from the user's scope, by name.
     namespace: Mapping[str, Any]
     #: "column" for a column as it is, "category" for ``C(column)``, and otherwise "expression".
     kind: str
+    #: What is evaluated for each pair: the code, with a stand-in in place of each event term.
+    pair_code: str
+    #: The event terms, by their stand-ins.
+    event_terms: Mapping[str, EventTerm] = field(default_factory=dict)
 
     @property
     def syntax(self) -> Syntax:
-        return syntax_of(self.code)
+        return syntax_of(self.pair_code)
+
+    @property
+    def column_names(self) -> dict[str, str]:
+        """The column that each name in `pair_code` stands for.
+
+        A column goes by its name as Python reads it and, for ``Q('name')``, by its name as it is.
+        """
+        names = {as_python_reads(name): name for name in self.columns}
+        names |= {name: name for name in self.columns}
+        return names | {stand_in: term.code for stand_in, term in self.event_terms.items()}
+
+    def as_written(self, text: str) -> str:
+        """Put the event terms back in place of their stand-ins, in some part of `pair_code`."""
+        for stand_in, term in self.event_terms.items():
+            text = text.replace(stand_in, term.code)
+        return text
 
     @property
     def fills(self) -> bool:
@@ -53,6 +76,12 @@ class Factor:
             if callable(value) and not isinstance(value, np.ufunc):
                 return True  # A function of the user's may do anything.
         return self.syntax.fills(self.columns)
+
+    @property
+    def hides_nulls(self) -> bool:
+        """Whether only a function of the user's deals with missing values, perhaps by accident."""
+        calls_user = any(map(is_users_function, self.namespace.values()))
+        return calls_user and not self.syntax.fills(self.columns)
 
 
 #: A product of factors. The intercept has none.
@@ -76,6 +105,14 @@ class Formula:
     @property
     def outcomes(self) -> list[Factor]:
         return [self.outcome, *self.more_outcomes]
+
+    @property
+    def event_terms(self) -> dict[str, EventTerm]:
+        """The event terms of all outcomes, by their code."""
+        terms: dict[str, EventTerm] = {}
+        for outcome in self.outcomes:
+            terms |= {term.code: term for term in outcome.event_terms.values()}
+        return terms
 
     @property
     def covariate_columns(self) -> list[str]:
@@ -117,7 +154,7 @@ def parse(
     treatment_factors = []
     covariate_factors = []
     for factor in factors.values():
-        _check_right_side_factor(factor, treatments, columns)
+        _check_right_side_factor(factor, treatments)
         if _reads_any(factor, treatments):
             treatment_factors.append(factor)
         else:
@@ -135,32 +172,11 @@ def make_factor(code: str, columns: Collection[Any], scope: Mapping[str, Any]) -
 
     A name that is called is never a column.
     """
-    syntax = syntax_of(code)
-    used_columns = []
-    other_names = []
-    for name in syntax.read:
-        column = _column_meant_by(name, syntax, columns, scope)
-        if column is None:
-            other_names.append(name)
-        else:
-            used_columns.append(column)
-    modules_named_like_columns = [name for name in other_names if name in columns]
-    _check_one_meaning(code, used_columns, modules_named_like_columns)
-
-    functions = list(syntax.called)
-    kind = syntax.kind
-    if "count" in functions and not callable(scope.get("count")):
-        # Unless the user has such a function, count() stands for a column of numbers of events.
-        _check_count(code, columns)
-        functions.remove("count")
-        used_columns.append(COUNT)
-        if code == COUNT:
-            kind = "column"
-
-    namespace = _namespace(code, functions, other_names, columns, scope)
-    if namespace:
-        kind = "expression"
-    return Factor(code, tuple(used_columns), namespace, kind)
+    pair_code, event_terms = _take_out_event_terms(code, columns, scope)
+    used_columns, namespace = _resolve(code, syntax_of(pair_code), event_terms, columns, scope)
+    used_columns += tuple(term.code for term in event_terms.values())
+    kind = "expression" if namespace else syntax_of(pair_code).kind
+    return Factor(code, used_columns, namespace, kind, pair_code, event_terms)
 
 
 def caller_scope(eval_env: Any) -> Mapping[str, Any]:
@@ -219,7 +235,9 @@ def one_term(code: Any, columns: Collection[Any], if_constant: str) -> str:
         return quoted(code)
     if isinstance(tree, ast.Constant):
         raise DesignError(f"{code} is a constant, not a column or a term. {if_constant}")
-    if isinstance(tree, ast.BinOp | ast.UnaryOp | ast.Compare):
+    has_operator = isinstance(tree, ast.BinOp | ast.UnaryOp | ast.Compare)
+    begins_with_group = tree.col_offset == 0 and code.strip().startswith("(")  # (x > 1).astype(int)
+    if has_operator or begins_with_group:
         return f"I({code})"  # Otherwise patsy would take the operators for its own.
     return code
 
@@ -245,7 +263,10 @@ def _distinct_factors(terms: Sequence[Sequence[str]]) -> list[str]:
 
 
 def _reads_any(factor: Factor, columns: Sequence[str]) -> bool:
-    return any(name in columns for name in factor.columns)
+    names = list(factor.columns)
+    for term in factor.event_terms.values():
+        names += term.columns
+    return any(name in columns for name in names)
 
 
 def _check_uses_assignments(treatments: Sequence[str], factor_codes: Collection[str]) -> None:
@@ -275,15 +296,13 @@ def _check_outcome(outcome: Factor, treatments: Sequence[str], right_side: Colle
         )
 
 
-def _check_right_side_factor(
-    factor: Factor, treatments: Sequence[str], columns: Collection[Any]
-) -> None:
-    """Refuse a factor that uses ``count()``, or that reads an assignment and another column."""
-    if COUNT in factor.columns and COUNT not in columns:
+def _check_right_side_factor(factor: Factor, treatments: Sequence[str]) -> None:
+    """Refuse a factor that has an event term, or that reads an assignment and another column."""
+    if factor.event_terms:
         raise DesignError(
-            f"The term {factor.code} counts this period's rows, which treatment may affect, so "
-            "it cannot be a covariate. For a mean per row, use a Ratio in a scorecard. For "
-            "last period's count, pass history=."
+            f"The term {factor.code} counts or adds up this period's rows, which treatment may "
+            "affect, so it cannot be a covariate. For a mean per row, use a Ratio in a scorecard. "
+            "For last period's outcome, pass history=."
         )
     reads_a_covariate = any(name not in treatments for name in factor.columns)
     if reads_a_covariate and _reads_any(factor, treatments):
@@ -292,6 +311,82 @@ def _check_right_side_factor(
             "the covariate cannot be centred first. Multiply them with the formula's ':' "
             f"instead, as in '{treatments[0]}:x'."
         )
+
+
+def _take_out_event_terms(
+    code: str, columns: Collection[Any], scope: Mapping[str, Any]
+) -> tuple[str, dict[str, EventTerm]]:
+    """Return a factor's `pair_code` and its `event_terms`. A function of the user's own wins."""
+    syntax = syntax_of(code)
+    functions = [
+        name for name in SIGNATURES if name in syntax.called and not callable(scope.get(name))
+    ]
+    if not functions:
+        return code, {}
+
+    stand_in_of: dict[str, str] = {}
+    replaced = {}
+    terms: dict[str, EventTerm] = {}
+    for call in syntax.calls_of(functions):
+        term_code = source_of(code, call)
+        if term_code not in stand_in_of:
+            stand_in = f"_event_term_{len(terms)}_"
+            stand_in_of[term_code] = stand_in
+            terms[stand_in] = _make_event_term(term_code, functions, columns, scope)
+        replaced[call] = stand_in_of[term_code]
+    return source_of(code, syntax.tree, replaced), terms
+
+
+def _make_event_term(
+    code: str, functions: Sequence[str], columns: Collection[Any], scope: Mapping[str, Any]
+) -> EventTerm:
+    """Resolve the names in one call of the `functions`, which are ``sum_of`` or ``count``."""
+    syntax = syntax_of(code)
+    _, *inner_calls = syntax.calls_of(functions)
+    if inner_calls:
+        raise DesignError(
+            f"In {code}, {function_name(inner_calls[0])} is a total for the pair, so it cannot "
+            "stand inside a term that reads each event. Put the two side by side, as in "
+            "'I(sum_of(spend) * (count() > 1))'."
+        )
+    if code in columns:
+        raise DesignError(
+            f"{code} is both a column and a function. Write the column as Q({code!r}), or rename "
+            "it."
+        )
+    used_columns, namespace = _resolve(code, syntax, (), columns, scope, functions)
+    return EventTerm.of(code, used_columns, namespace)
+
+
+def _resolve(
+    code: str,
+    syntax: Syntax,
+    stand_ins: Collection[str],
+    columns: Collection[Any],
+    scope: Mapping[str, Any],
+    supplied: Collection[str] = (),
+) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """Return the columns that an expression reads, and what it takes from the scope.
+
+    The package itself supplies the `stand_ins`, and the functions in `supplied`.
+    """
+    used_columns = []
+    other_names = []
+    for name in syntax.read:
+        column = _column_meant_by(name, syntax, columns, scope)
+        if column is not None:
+            used_columns.append(column)
+        elif name not in stand_ins:
+            other_names.append(name)
+    functions = [name for name in syntax.called if name not in supplied]
+    clashes = [name for name in used_columns if name in functions]
+    clashes += [name for name in other_names if name in columns and syntax.reads_whole(name)]
+    if clashes:
+        raise DesignError(
+            f"In {code}, {min(clashes)!r} is both a column and a function or a module. Rename "
+            "the column."
+        )
+    return tuple(used_columns), _namespace(code, syntax, functions, other_names, columns, scope)
 
 
 def _value_in_scope(name: str, scope: Mapping[str, Any]) -> Any:
@@ -316,36 +411,9 @@ def _column_meant_by(
     return None
 
 
-def _check_one_meaning(
-    code: str, used_columns: Sequence[str], modules_named_like_columns: Sequence[str]
-) -> None:
-    """Refuse an expression that uses one name for a column and for a function or a module."""
-    syntax = syntax_of(code)
-    clashes = [name for name in used_columns if name in syntax.called]
-    clashes += [name for name in modules_named_like_columns if syntax.reads_whole(name)]
-    if clashes:
-        raise DesignError(
-            f"In {code}, {min(clashes)!r} is both a column and a function or a module. Rename "
-            "the column."
-        )
-
-
-def _check_count(code: str, columns: Collection[Any]) -> None:
-    """Refuse a call of ``count`` that has arguments, or that a column is named after."""
-    if syntax_of(code).passes_arguments_to("count"):
-        raise DesignError(
-            f"In {code}, count() takes no arguments: it is the pair's number of rows. To count "
-            "some of them, make a column of 0 and 1, which duplicates='sum' adds up."
-        )
-    if COUNT in columns:
-        raise DesignError(
-            f"In {code}, count() is both a column and a function. Write the column as "
-            "Q('count()'), or rename it."
-        )
-
-
 def _namespace(
     code: str,
+    syntax: Syntax,
     functions: Sequence[str],
     variables: Sequence[str],
     columns: Collection[Any],
@@ -355,7 +423,6 @@ def _namespace(
 
     A name that patsy or Python supplies is left out. A name that nothing supplies is refused.
     """
-    syntax = syntax_of(code)
     namespace = {}
     for name in (*functions, *variables):
         value = _value_in_scope(name, scope)

@@ -5,8 +5,9 @@ from __future__ import annotations
 import itertools
 from functools import partial
 
-from ..data.request import FactorUse
+from ..data.request import FactorUse, TermUse
 from .evaluation import undefined_rows
+from .misreading import Review
 from .parsing import Factor, Formula
 
 
@@ -21,7 +22,20 @@ def factor_uses(formula: Formula) -> tuple[list[FactorUse], list[FactorUse]]:
 def _use(factor: Factor, formula: Formula) -> FactorUse:
     labels = tuple(name for name in factor.syntax.labels if name in factor.columns)
     still_missing = partial(undefined_rows, factor) if factor.fills else None
-    return FactorUse(factor.code, factor.columns, labels, _products(factor, formula), still_missing)
+    event_terms = {
+        term.code: TermUse(term.columns, is_count=term.value is None)
+        for term in factor.event_terms.values()
+    }
+    return FactorUse(
+        factor.code,
+        factor.columns,
+        Review(factor),
+        event_terms=event_terms,
+        labels=labels,
+        products=_products(factor, formula),
+        still_missing=still_missing,
+        hides_nulls=factor.hides_nulls,
+    )
 
 
 def _products(factor: Factor, formula: Formula) -> tuple[tuple[str, str], ...]:

@@ -9,15 +9,20 @@ from __future__ import annotations
 import ast
 import itertools
 import unicodedata
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
 
+import numpy as np
+
 from ..errors import DesignError
 
-#: Functions and methods that look for missing values, or replace them.
+#: Functions and methods that look for missing values.
+NULL_TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
+#: Those, and the ones that replace missing values.
 _FILLERS = {
-    *("isna", "isnull", "notna", "notnull", "isnan", "isfinite"),
+    *NULL_TESTS,
     *("fillna", "ffill", "bfill", "interpolate", "combine_first", "replace"),
     *("nan_to_num", "fmax", "fmin", "nansum", "nanmean", "nanmax", "nanmin", "nanmedian"),
     *("nanprod", "nancumsum", "masked_invalid"),
@@ -25,7 +30,7 @@ _FILLERS = {
 #: Keywords that say what a missing value becomes.
 _FILLING_KEYWORDS = {"fill_value", "na_value", "na", "dummy_na"}
 #: Functions that choose among values by a test.
-_CHOOSERS = {"where", "mask", "select"}
+CHOOSERS = {"where", "mask", "select"}
 #: Functions that treat their input as labels.
 _LABELLERS = {"C", "Categorical", "get_dummies", "isin", "map"}
 #: The types to which ``astype`` converts labels.
@@ -34,6 +39,8 @@ _EQUALITIES = {"eq", "ne", "equal", "not_equal"}
 _MULTIPLIERS = {"mul", "multiply", "rmul"}
 _DIVIDERS = {"div", "divide", "truediv", "true_divide"}
 _SPLINES = {"bs", "cr", "cc"}
+#: The packages whose functions are not the user's own.
+_KNOWN_PACKAGES = ("numpy", "pandas", "patsy", "builtins")
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,22 +82,21 @@ class Syntax:
     @cached_property
     def functions(self) -> set[str]:
         """The names of all the functions and methods that the expression calls."""
-        return {_function_name(call) for call in self._calls}
+        return {function_name(call) for call in self._calls}
 
     def reads_whole(self, name: str) -> bool:
         """Whether the expression uses the value of `name` itself, and not only its attributes."""
         before_a_dot = {node.value for node in self._nodes if isinstance(node, ast.Attribute)}
         return any(_is_name(node, name) and node not in before_a_dot for node in self._nodes)
 
-    def passes_arguments_to(self, name: str) -> bool:
-        """Whether the expression calls the plain function `name` with any argument."""
-        calls = [call for call in self._calls if _is_name(call.func, name)]
-        return any(call.args or call.keywords for call in calls)
+    def calls_of(self, names: Collection[str]) -> list[ast.Call]:
+        """The calls of any of some plain functions, with outer calls before inner ones."""
+        return [call for call in self._calls if any(_is_name(call.func, name) for name in names)]
 
     @cached_property
     def keeps_integers(self) -> bool:
         """Whether the expression makes labels, so that the integer 1 must not become 1.0."""
-        if isinstance(self.tree, ast.Call) and _function_name(self.tree) == "C":
+        if isinstance(self.tree, ast.Call) and function_name(self.tree) == "C":
             return True
         return any(_word(node) in ("str", "string") for node in self._nodes)
 
@@ -105,7 +111,7 @@ class Syntax:
         if any(isinstance(node, ast.Attribute) for node in self._nodes):
             return True
         for call in self._calls:
-            codes_a_name = _function_name(call) == "C" and call.args and name_of(call.args[0])
+            codes_a_name = function_name(call) == "C" and call.args and name_of(call.args[0])
             if codes_a_name and _sole_argument(call, "C") is None:
                 return True
         return False
@@ -116,9 +122,8 @@ class Syntax:
         A comparison such as ``x > 0`` does not count: it only hides a missing value as False.
         """
         return (
-            bool(self.functions & _FILLERS)
-            or any(_compares_with_itself(comparison) for comparison in self._comparisons)
-            or self._has_filling_keyword()
+            any(handles_nulls(call) for call in self._calls)
+            or any(compares_with_itself(comparison) for comparison in self._comparisons)
             or self._maps_missing_values()
             or self._chooses_among(columns)
         )
@@ -128,16 +133,16 @@ class Syntax:
         """The names that the expression reads as labels, as in ``C(code)`` or ``code == 2``."""
         operands: list[Any] = []
         for call in self._calls:
-            if _takes_labels(call):
+            if takes_labels(call):
                 # The labels are the receiver of a method, or the first argument of a function.
-                operands.append(_receiver(call))
+                operands.append(receiver_of(call))
                 operands.extend(call.args[:1])
         for node in self._nodes:
             compared = _tested_for_equality(node)
             # A comparison with 0 only asks whether there is any of an amount.
             if any(isinstance(operand, ast.Constant) and operand.value for operand in compared):
                 operands.extend(compared)
-        names = [name_of(_without_cast(operand)) for operand in operands]
+        names = [name_of(without_cast(operand)) for operand in operands]
         return tuple(name for name in names if name)
 
     @cached_property
@@ -145,7 +150,7 @@ class Syntax:
         """The pairs of different names that the expression multiplies by each other."""
         pairs: list[tuple[str, str]] = []
         for node in self._nodes:
-            for left, right in itertools.combinations(_multiplied(node), 2):
+            for left, right in itertools.combinations(multiplied(node), 2):
                 left_names = self._names_read_by(left)
                 right_names = self._names_read_by(right)
                 pairs.extend(itertools.product(left_names, right_names))
@@ -160,7 +165,7 @@ class Syntax:
     @cached_property
     def declared_width(self) -> int:
         """The number of columns that a spline asks for in ``df``, and 1 for anything else."""
-        if not (isinstance(self.tree, ast.Call) and _function_name(self.tree) in _SPLINES):
+        if not (isinstance(self.tree, ast.Call) and function_name(self.tree) in _SPLINES):
             return 1
         if len(self.tree.args) > 1:
             df = self.tree.args[1]
@@ -206,13 +211,6 @@ class Syntax:
                 names.append(name)
         return tuple(dict.fromkeys(names))
 
-    def _has_filling_keyword(self) -> bool:
-        """Whether some call says what a missing value becomes, as with ``fill_value=0``."""
-        for call in self._calls:
-            if any(keyword.arg in _FILLING_KEYWORDS for keyword in call.keywords):
-                return True
-        return False
-
     def _maps_missing_values(self) -> bool:
         """Whether some dictionary has a missing value as a key, as in ``x.map({np.nan: 0})``."""
         for node in self._nodes:
@@ -225,7 +223,7 @@ class Syntax:
 
         ``np.where(x > 0, x, 0)`` does, and ``np.where(x > 0, 1, 0)`` does not.
         """
-        if not self.functions & _CHOOSERS:
+        if not self.functions & CHOOSERS:
             return False
         in_a_comparison: set[ast.AST] = set()
         for comparison in self._comparisons:
@@ -260,6 +258,39 @@ def as_python_reads(name: str) -> str:
     return unicodedata.normalize("NFKC", name)
 
 
+def source_of(code: str, node: ast.expr, replaced: Mapping[Any, str] | None = None) -> str:
+    """Return the user's own text of one node of `code`, with new text for some nodes within it.
+
+    A factor's code is one line. Of two `replaced` nodes, neither may lie within the other.
+    """
+    line = code.strip().encode()  # A node's offsets count bytes.
+    pieces = []
+    position = node.col_offset
+    for part in sorted(replaced or {}, key=lambda part: part.col_offset):
+        assert replaced is not None
+        pieces.append(line[position : part.col_offset].decode())
+        pieces.append(replaced[part])
+        position = part.end_col_offset
+    pieces.append(line[position : node.end_col_offset].decode())
+    return "".join(pieces)
+
+
+def handles_nulls(call: ast.Call) -> bool:
+    """Whether a call looks for missing values, or says what they become."""
+    has_keyword = any(keyword.arg in _FILLING_KEYWORDS for keyword in call.keywords)
+    return has_keyword or function_name(call) in _FILLERS
+
+
+def is_users_function(value: Any) -> bool:
+    """Whether a value is a function of which nothing is known, not even what it does with nulls."""
+    if not callable(value) or isinstance(value, np.ufunc):
+        return False
+    if isinstance(value, np.vectorize):
+        return True
+    module = getattr(value, "__module__", None) or type(value).__module__
+    return module.partition(".")[0] not in _KNOWN_PACKAGES
+
+
 def _is_name(node: ast.AST, name: str) -> bool:
     return isinstance(node, ast.Name) and node.id == name
 
@@ -273,7 +304,7 @@ def _sole_argument(node: Any, function: str) -> ast.expr | None:
     return node.args[0]
 
 
-def _function_name(call: ast.Call) -> str:
+def function_name(call: ast.Call) -> str:
     """Return "f" for a call ``f(...)`` or ``x.f(...)``, and "" for any other call."""
     if isinstance(call.func, ast.Name):
         return call.func.id
@@ -282,7 +313,7 @@ def _function_name(call: ast.Call) -> str:
     return ""
 
 
-def _receiver(call: ast.Call) -> ast.expr | None:
+def receiver_of(call: ast.Call) -> ast.expr | None:
     """Return the ``x`` of a call ``x.f(...)``, and None for any other call."""
     return call.func.value if isinstance(call.func, ast.Attribute) else None
 
@@ -307,21 +338,21 @@ def _has_text(tree: ast.AST) -> bool:
     return any(isinstance(value, str) for value in constants)
 
 
-def _without_cast(node: Any) -> Any:
+def without_cast(node: Any) -> Any:
     """Return the ``x`` of ``x.astype(...)`` or ``x.fillna(...)``, and any other node as it is."""
-    while isinstance(node, ast.Call) and _function_name(node) in ("astype", "fillna"):
-        node = _receiver(node)
+    while isinstance(node, ast.Call) and function_name(node) in ("astype", "fillna"):
+        node = receiver_of(node)
     return node
 
 
-def _compares_with_itself(node: ast.Compare) -> bool:
+def compares_with_itself(node: ast.Compare) -> bool:
     """Whether a comparison is like ``x != x``, which is a test for NaN."""
     return ast.dump(node.left) == ast.dump(node.comparators[0])
 
 
-def _takes_labels(call: ast.Call) -> bool:
+def takes_labels(call: ast.Call) -> bool:
     """Whether a call treats its input as labels, as ``C(x)`` and ``x.astype(str)`` do."""
-    function = _function_name(call)
+    function = function_name(call)
     if function == "astype":
         return bool(call.args) and _word(call.args[0]) in _LABEL_TYPES
     if function == "replace":
@@ -336,20 +367,20 @@ def _tested_for_equality(node: ast.AST) -> list[Any]:
     """
     if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq):
         return [node.left, node.comparators[0]]
-    if isinstance(node, ast.Call) and _function_name(node) in _EQUALITIES:
-        operands = [_receiver(node), *node.args]
+    if isinstance(node, ast.Call) and function_name(node) in _EQUALITIES:
+        operands = [receiver_of(node), *node.args]
         return operands[-2:]  # With two arguments, the receiver is only a module.
     return []
 
 
-def _multiplied(node: ast.AST) -> list[ast.expr]:
+def multiplied(node: ast.AST) -> list[ast.expr]:
     """Return the operands of ``a * b``, ``a.mul(b)`` or ``np.multiply(a, b)``, and ``np`` too.
 
     Any other node has none.
     """
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
         return [node.left, node.right]
-    if not (isinstance(node, ast.Call) and _function_name(node) in _MULTIPLIERS):
+    if not (isinstance(node, ast.Call) and function_name(node) in _MULTIPLIERS):
         return []
-    receiver = _receiver(node)
+    receiver = receiver_of(node)
     return node.args if receiver is None else [receiver, *node.args]

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.request import COUNT, Columns
+from ..data.request import Columns
 from ..data.values import encode, is_numeric, looks_numeric, not_numbers
 from ..errors import DesignError
 from .parsing import Factor
-from .syntax import as_python_reads
 
 #: A float64 holds every integer up to this one.
 _EXACT_AS_FLOAT = 2**53
@@ -42,7 +41,8 @@ def run_on_columns(step: Callable[[Any], Any], factor: Factor, columns: Columns)
                 widened[name] = column.astype(wide_type)
             else:
                 widened[name] = _as_64_bits(column, keep_integers)
-        return step(_names_for_code(factor, widened))
+        names = factor.column_names.items()
+        return step({name: widened[column] for name, column in names if column in widened})
 
     with explaining_errors(factor, columns):
         if large:
@@ -77,18 +77,6 @@ def explaining_errors(factor: Factor, columns: Columns) -> Iterator[None]:
         raise DesignError(
             f"The formula's term {factor.code} cannot be evaluated. {type(cause).__name__}: {cause}"
         ) from cause
-
-
-def _names_for_code(factor: Factor, columns: Columns) -> dict[str, Any]:
-    """Return the variables through which the user's code reaches the columns.
-
-    A column goes by its name as Python reads it and, for ``Q('name')``, by its name as it is.
-    """
-    names: dict[str, Any] = {as_python_reads(name): column for name, column in columns.items()}
-    if "count" in factor.syntax.called and "count" not in factor.namespace:
-        names["count"] = lambda: columns[COUNT]
-    names.update(columns)
-    return names
 
 
 def _has_integers_beyond(column: pd.Series, limit: int) -> bool:

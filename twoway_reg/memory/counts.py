@@ -6,9 +6,10 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from ..data.counts import ColumnCounts, FactorCounts, ListedPairs, PeriodComparison, PeriodCounts
-from ..data.request import FactorUse, Period
+from ..data.request import LARGEST_CODE, FactorUse, Period
 from ..data.values import is_all_finite, is_amount, is_missing, is_numeric
 from ..linalg import ROUND_OFF, Array
 from ..pairs.grid import Grid
@@ -25,13 +26,20 @@ _PIECE = 2**15
 def count_events(events: Events, period: Period) -> dict[str, ColumnCounts]:
     """Start each pair column's counts with those that need its single events."""
     columns = {name: ColumnCounts() for name in period.pair_columns}
-    for name in period.stored_columns:
+    for name in events.booleans:
+        columns[name].is_boolean = True
+    for name, term in events.terms.items():
+        columns[name].skipped = term.skipped
+    for name in period.valued_columns:
         column = events.columns[name]
         if is_all_finite(column):
             continue
         columns[name].missing = int(is_missing(column).sum())
         if is_numeric(column):
             columns[name].infinite = int(np.isinf(column.to_numpy()).sum())
+
+    for name in period.tested_columns:
+        _count_codes(columns[name], events.columns[name])
 
     for name in period.baseline_columns:
         column = events.columns[name]
@@ -63,6 +71,10 @@ def count_period(
         for name, (low, high) in merge.extremes.items()
         if name not in merge.added_up
     }
+    factors = {factor: _count_factor(factor, period, table, gaps) for factor in period.factors}
+    if not period.is_history:
+        for factor, counts in factors.items():
+            counts.nulls_filled = _count_filled_nulls(factor, events, columns, table, gaps)
     return PeriodCounts(
         design=table.design,
         events=len(events.placement),
@@ -70,7 +82,8 @@ def count_period(
         repeated=len(merge.repeated),
         incomplete=incomplete,
         columns=columns,
-        factors={factor: _count_factor(factor, period, table, gaps) for factor in period.factors},
+        factors=factors,
+        selection=events.selection,
         list_pairs=partial(_list_pairs, table.placement, merge.repeated, mixed_labels),
         across_blocks=across_blocks,
         unmatched=events.unmatched,
@@ -103,6 +116,47 @@ def _compare(now: Array, past: Array, fill: float) -> PeriodComparison:
         positive=_count(is_positive),
         positive_and_equal=_count(is_positive & is_equal),
     )
+
+
+def _count_codes(counts: ColumnCounts, column: pd.Series) -> None:
+    """Count the values that are no flags and no codes, until some turn out to be neither."""
+    if not is_numeric(column):
+        counts.other_than_codes = len(column)
+        return
+    values = column.to_numpy()
+    for start in range(0, len(values), _PIECE):
+        piece = values[start : start + _PIECE].astype(float)
+        counts.other_than_flags += _count(piece > 1)
+        counts.other_than_codes += _count(np.abs(piece - piece.round().clip(0, LARGEST_CODE)) > 0)
+        if counts.other_than_codes:
+            return
+
+
+def _count_filled_nulls(
+    factor: FactorUse,
+    events: Events,
+    columns: Mapping[str, ColumnCounts],
+    table: PairTable,
+    gaps: Gaps,
+) -> int:
+    """Count the rows with a null that a function of the user's made a value of."""
+    rows = sum(term.nulls_filled for name, term in events.terms.items() if name in factor.columns)
+    if not factor.hides_nulls:
+        return rows
+
+    with_nulls = [name for name in factor.columns if name in columns and columns[name].missing]
+    if with_nulls:
+        is_null = np.any([is_missing(events.columns[name]) for name in with_nulls], axis=0)
+        still_missing = table.placement.position[gaps.in_any_of([factor])]
+        rows += _count(~np.isin(events.placement.position[is_null], still_missing))
+    for units, is_complete in zip(events.units, gaps.complete_units, strict=True):
+        is_null = np.zeros(len(units.side), dtype=bool)
+        for name in factor.columns:
+            if name in units.columns:
+                is_null |= is_missing(units.columns[name])[units.rows]
+        if factor not in gaps.by_factor:
+            rows += _count(is_null & is_complete)
+    return rows
 
 
 def _count_merged_columns(columns: Mapping[str, ColumnCounts], merge: Merge) -> None:

@@ -7,14 +7,16 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..data.request import FactorUse, Period
 from ..data.units import design_of
 from ..data.values import is_missing
 from ..linalg import Array
-from .pairs import PairTable
+from .pairs import Merge, PairTable
 from .placement import Listed
 
 
@@ -42,7 +44,11 @@ class Gaps:
 
 
 def find_gaps(
-    table: PairTable, period: Period, with_gaps: Collection[str], complete_units: Sequence[Array]
+    table: PairTable,
+    merge: Merge,
+    period: Period,
+    with_gaps: Collection[str],
+    complete_units: Sequence[Array],
 ) -> Gaps:
     """Find the gaps of a pair table, given the pair columns that are missing on some event."""
     suspects = set(with_gaps)
@@ -56,7 +62,7 @@ def find_gaps(
             continue
         if suspects.isdisjoint(factor.columns):
             continue
-        lacks = _where_missing(factor, table) & _has_complete_units(table, complete_units)
+        lacks = _where_missing(factor, table, merge) & _has_complete_units(table, complete_units)
         if lacks.any():
             by_factor[factor] = lacks
     return Gaps(len(table), complete_units, by_factor)
@@ -88,24 +94,33 @@ def exclude_from_experiment(table: PairTable, gaps: Gaps) -> PairTable:
     return replace(table, holes=holes, zeros=len(table) + len(holes) < design.pairs)
 
 
-def exclude_from_history(table: PairTable, gaps: Gaps) -> PairTable:
-    """Treat the pairs with gaps as absent, and so as zeros.
+def history_of(outcome: FactorUse, table: PairTable, gaps: Gaps) -> PairTable:
+    """The history as one outcome reads it: with zeros on the pairs that lack that outcome.
 
     Any value that was fixed before assignment is a valid covariate, so no pair need be lost.
     """
-    if not gaps.by_factor:
+    if outcome not in gaps.by_factor:
         return table
-    keep = ~gaps.in_any_of(gaps.by_factor)
-    placement = Listed(table.design, table.placement.position[keep])
-    return replace(_rows_of(table, keep), placement=placement, zeros=True)
+    lacks = gaps.by_factor[outcome]
+    columns = dict(table.columns)
+    for name in outcome.columns:
+        if name in columns:
+            zero = np.zeros((), columns[name].dtype)  # A duration has a zero of its own type.
+            values = np.where(lacks, zero, columns[name].to_numpy())
+            columns[name] = pd.Series(values, table.index, copy=False)
+    return replace(table, columns=columns)
 
 
-def _where_missing(factor: FactorUse, table: PairTable) -> Array:
+def _where_missing(factor: FactorUse, table: PairTable, merge: Merge) -> Array:
     """Flag the listed pairs on which a factor has no value."""
     columns = table.columns_named(factor.columns)
     if factor.still_missing is not None:
         return factor.still_missing(columns)
-    return np.any([is_missing(column) for column in columns.values()], axis=0)
+    lacks: Any = np.any([is_missing(column) for column in columns.values()], axis=0)
+    for name, rows in merge.partly_null.items():
+        if name in columns:
+            lacks[rows] = True
+    return lacks
 
 
 def _has_complete_units(table: PairTable, complete_units: Sequence[Array]) -> Array:

@@ -12,11 +12,11 @@ import pandas as pd
 from ..data.ids import per_unit
 from ..data.request import Columns, Period
 from ..data.units import Units
-from ..data.values import encode, is_amount, not_numbers
+from ..data.values import encode, is_amount
 from ..design.cells import Design
 from ..linalg import Array
 from ..threads import in_parallel
-from .events import Events
+from .events import Events, cannot_add_up
 from .placement import Crossed, Listed, Placement
 from .totals import EventsByPair
 
@@ -77,6 +77,8 @@ class Merge:
     added_up: Sequence[str] = ()
     #: The extremes of the columns that were compared, with an entry for each of `repeated`.
     extremes: Mapping[str, Extremes] = field(default_factory=dict)
+    #: For each of `Period.partly_filled_columns`, those of `repeated` that have a null event.
+    partly_null: Mapping[str, Array] = field(default_factory=dict)
 
 
 def merge_events(events: Events, period: Period) -> tuple[PairTable, Merge]:
@@ -107,7 +109,7 @@ def _add_up(events: Events, by_pair: EventsByPair, period: Period) -> tuple[Colu
     for name in period.outcome_columns:
         if not is_amount(events.columns[name]):
             where = f" in {period.table.what}" if period.is_history else ""
-            raise not_numbers(f"The column {name!r}{where}", events.columns[name].dropna().unique())
+            raise cannot_add_up(name, events.columns[name], period, f"The column {name!r}{where}")
 
     kept = {}
     extremes = {}
@@ -124,14 +126,18 @@ def _add_up(events: Events, by_pair: EventsByPair, period: Period) -> tuple[Colu
             kept[name] = _first_values(column, by_pair).where(is_complete)
 
     def total(name: str) -> pd.Series:
-        if name not in period.stored_columns:  # It is count().
+        if name not in period.valued_columns:  # It is count().
             return pd.Series(by_pair.sizes.astype(float), copy=False)
-        return by_pair.total(events.columns[name], skip_missing=name in period.filled_columns)
+        return by_pair.total(events.columns[name], skip_missing=period.skips_nulls_in(name))
 
     added_up = [name for name in period.pair_columns if name not in kept]
     totals = in_parallel(total, added_up, len(events.placement))
     columns = kept | dict(zip(added_up, totals, strict=True))
-    return columns, Merge(by_pair.repeated, added_up, extremes)
+    partly_null = {}
+    for name in period.partly_filled_columns:
+        _, any_is_null = by_pair.extremes(events.columns[name].isna().to_numpy())
+        partly_null[name] = by_pair.repeated[any_is_null]
+    return columns, Merge(by_pair.repeated, added_up, extremes, partly_null)
 
 
 def is_constant_within_units(placement: Placement, values: Array) -> bool:

@@ -27,8 +27,9 @@ from ..pairs.grid import Grid
 from ..pairs.joining import join
 from ..pairs.sparse import SparsePairs
 from .counts import compare_periods, count_events, count_period
+from .dates import shared_times
 from .events import experiment_events, history_events
-from .gaps import Gaps, exclude_from_experiment, exclude_from_history, find_gaps
+from .gaps import Gaps, exclude_from_experiment, find_gaps, history_of
 from .pairs import PairTable, merge_events
 from .store import Rows, store_pairs
 from .variables import MemoryVariables
@@ -45,24 +46,30 @@ class MemoryReader:
         self._pairs: Grid | SparsePairs | None = None
 
     def count(self, period: Period) -> PeriodCounts:
+        terms = self._formula.event_terms
         if period.is_history:
-            events = history_events(self._request, self._experiment.design, self.units)
+            events = history_events(self._request, terms, self._experiment.design, self.units)
             complete = [np.ones(len(units.side), dtype=bool) for units in events.units]
         else:
-            events = experiment_events(self._request)
+            events = experiment_events(self._request, terms)
             complete = [complete_units(units, self._request) for units in events.units]
             check_enough_remain(events.units, complete)
         columns = count_events(events, period)
         table, merge = merge_events(events, period)
         with_gaps = [name for name, counts in columns.items() if counts.missing]
-        gaps = find_gaps(table, period, with_gaps, complete)
+        gaps = find_gaps(table, merge, period, with_gaps, complete)
         self._tables[period] = table
         self._gaps[period] = gaps
-        return count_period(period, events, columns, table, merge, gaps)
+        counts = count_period(period, events, columns, table, merge, gaps)
+        if period.is_history and period.timing is None:
+            return replace(counts, shared_times=shared_times(self._request))
+        return counts
 
     def exclude(self, period: Period) -> None:
-        exclude = exclude_from_history if period.is_history else exclude_from_experiment
-        self._tables[period] = exclude(self._tables[period], self._gaps.pop(period))
+        if not period.is_history:  # Each outcome has its own gaps in the history, which loses none.
+            self._tables[period] = exclude_from_experiment(
+                self._tables[period], self._gaps.pop(period)
+            )
 
     def store(self) -> tuple[Expansion, Grid | SparsePairs]:
         expansion = expand(self._formula, MemoryVariables(self._experiment))
@@ -91,9 +98,11 @@ class MemoryReader:
     def _store_history(self, history: Period) -> Grid | SparsePairs:
         """Evaluate each distinct outcome on the history's pairs."""
         table = self._tables[history]
-        maker = MemoryVariables(table)
         variables = []
-        for outcome in dict.fromkeys(self._formula.outcomes):
+        for outcome, use in dict(
+            zip(self._formula.outcomes, history.outcomes, strict=True)
+        ).items():
+            maker = MemoryVariables(history_of(use, table, self._gaps[history]))
             try:
                 variable = outcome_variable(outcome, maker)
             except DesignError as error:

@@ -29,7 +29,7 @@ def analyse(formula: str, dataset: Dataset, decompose: bool) -> ModelState:
         regression=regression,
         recipe=dataset.recipe,
         notes=tuple(dataset.notes),
-        warnings=(*dataset.warnings, *dataset.outcome_warnings.get(0, ())),
+        warnings=(*dataset.warnings, *dataset.warnings_of()),
         subgroup_fits=subgroup_fits,
     )
 

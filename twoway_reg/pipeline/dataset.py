@@ -33,6 +33,19 @@ class Dataset:
     #: The warnings that concern every outcome, and those of each one, by its place in `outcomes`.
     warnings: Sequence[str]
     outcome_warnings: Mapping[int, Sequence[str]]
+    #: The further warnings of each outcome, for a ratio that divides it by a sum over events, and
+    #: whether each outcome is such a sum.
+    numerator_warnings: Mapping[int, Sequence[str]]
+    is_total: Sequence[bool]
+
+    def warnings_of(self, outcome: int = 0, denominator: int | None = None) -> tuple[str, ...]:
+        """The warnings about one outcome, or about its ratio to another, without repeats."""
+        warnings = list(self.outcome_warnings[outcome])
+        if denominator is not None:
+            warnings += self.outcome_warnings[denominator]
+            if self.is_total[denominator]:
+                warnings += self.numerator_warnings[outcome]
+        return tuple(dict.fromkeys(warnings))
 
     def specification(
         self, outcome: int = 0, denominator: int | None = None, decompose: bool = False

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any
 
@@ -53,6 +53,8 @@ def open_inputs(data: Any, subset: Any, options: Options) -> Inputs:
     history = None
     if options.history is not None:
         history = open_table(options.history, options.history_keyword)
+    elif options.history_is_in_data:
+        history = replace(table, what=options.history_window_keyword)
 
     inputs = Inputs(table, history, rosters, options, on_engine)
     check_named_columns(inputs.names, options)
@@ -79,7 +81,7 @@ def _check_history(data: Any, options: Options) -> None:
             f"{options.history_keyword} and the data must be in the same place: both in memory, or "
             "both in one engine. Collect the one that is in an engine, or load the other into it."
         )
-    if options.history is data:
+    if options.history is data and options.history_window is None:
         raise same_table(options)
 
 

@@ -16,9 +16,11 @@ from ..data.options import Options
 from ..data.request import Period, Request, make_request
 from ..data.rules.errors import check_period, check_periods_differ
 from ..data.rules.notes import period_notes
+from ..data.rules.times import check_periods_in_order, overlapping_dates
+from ..data.rules.totals import misread_numerator
 from ..data.rules.warnings import outcome_warnings, overlapping_history, shared_warnings
 from ..data.units import Units
-from ..errors import DesignError, check_keywords
+from ..errors import DesignError, KeywordError, check_keywords
 from ..formula.expansion import Expansion
 from ..formula.parsing import Formula, one_term, parse, quoted
 from ..formula.request import factor_uses
@@ -30,6 +32,11 @@ from .inputs import Inputs, open_inputs
 
 #: The fields of `Options` that are no keywords of a plan.
 _NOT_IN_PLANS = ("assigned", "history", "subgroups")
+#: Two more, each with what a user who passes it should know.
+_NOT_FOR_PLANS = {
+    "history_window": "In power, the window of the period before is earlier_window=.",
+    "exposure": "Past data come from before any exposure. Use window= to choose their period.",
+}
 
 
 class Reader(Protocol):
@@ -76,6 +83,8 @@ def read(
     for period in request.periods:
         counts[period] = reader.count(period)
         check_period(period, counts[period])
+        if period.is_history:
+            check_periods_in_order(request, counts[request.experiment], counts[period])
         reader.exclude(period)
     return _make_dataset(request, reader, counts)
 
@@ -85,6 +94,7 @@ def read_unassigned(
     outcome: str,
     covariates: Sequence[str] = (),
     earlier: Any = None,
+    earlier_window: Any = None,
     scope: Mapping[str, Any] | None = None,
     /,
     **keywords: Any,
@@ -92,12 +102,16 @@ def read_unassigned(
     """Read a plan's data, which have no assignments, as an experiment with one arm on each side.
 
     `outcome` and each of `covariates` is a column's name or a formula's term. `earlier` plays the
-    part of ``history=``.
+    part of ``history=``, and `earlier_window` that of ``history_window=``.
     """
-    known = [field.name for field in fields(Options) if field.name not in _NOT_IN_PLANS]
+    left_out = (*_NOT_IN_PLANS, *_NOT_FOR_PLANS)
+    known = [field.name for field in fields(Options) if field.name not in left_out]
+    for keyword, reason in _NOT_FOR_PLANS.items():
+        if keyword in keywords:
+            raise KeywordError(f"A plan takes no {keyword}=. {reason}")
     check_keywords("keyword", keywords, ["subset", *known])
     subset = keywords.pop("subset", None)
-    options = Options(**keywords, assigned=False, history=earlier)
+    options = Options(**keywords, assigned=False, history=earlier, history_window=earlier_window)
     if not isinstance(outcome, str):
         raise DesignError(
             f"outcome must be a column's name or an expression as text, not {outcome!r}. "
@@ -135,15 +149,21 @@ def _make_dataset(
     experiment = request.experiment
     shared = shared_warnings(experiment, counts[experiment])
     by_outcome = {}
+    as_numerator = {}
     for place, outcome in enumerate(experiment.outcomes):
-        warnings = outcome_warnings(outcome, experiment, counts[experiment])
+        when_absent = pairs.variables[expansion.outcomes[place]].fill
+        warnings = outcome_warnings(outcome, experiment, counts[experiment], when_absent)
         by_outcome[place] = [warning for warning in warnings if warning not in shared]
+        as_numerator[place] = misread_numerator(
+            outcome, experiment, counts[experiment], when_absent
+        )
 
     histories = []
     if request.history is not None:
         histories = expansion.histories
         comparisons = list(map(reader.compare_periods, expansion.outcomes, histories))
         check_periods_differ(comparisons, request.options)
+        shared += overlapping_dates(request, counts[request.history].shared_times)
         for place, outcome in enumerate(experiment.outcomes):
             by_outcome[place] += overlapping_history(outcome, comparisons[place], pairs.design)
 
@@ -159,4 +179,6 @@ def _make_dataset(
         notes=notes,
         warnings=[*shared, *expansion.warnings],
         outcome_warnings=by_outcome,
+        numerator_warnings=as_numerator,
+        is_total=[outcome.review.is_total for outcome in experiment.outcomes],
     )

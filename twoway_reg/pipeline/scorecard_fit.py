@@ -58,7 +58,7 @@ def fit_scorecard(
             regression=inference.regression,
             recipe=dataset.recipe,
             notes=(),
-            warnings=_outcome_warnings(dataset, [outcome_places[code] for code in left_sides]),
+            warnings=dataset.warnings_of(*(outcome_places[code] for code in left_sides)),
             subgroup_fits=subgroup_fits[k],
         )
         return ResultState(model, inference)
@@ -97,11 +97,3 @@ def _estimate_effects(
     inference.warnings()
     regression.forget()
     return inference
-
-
-def _outcome_warnings(dataset: Dataset, places: Sequence[int]) -> tuple[str, ...]:
-    """Return the warnings about some of the dataset's outcomes, without repeats."""
-    warnings: list[str] = []
-    for place in places:
-        warnings += dataset.outcome_warnings.get(place, ())
-    return tuple(dict.fromkeys(warnings))

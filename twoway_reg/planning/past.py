@@ -35,10 +35,17 @@ class PastData:
 
     @classmethod
     def read(
-        cls, table: Any, outcome: str, covariates: Any, earlier: Any, keywords: Mapping[str, Any]
+        cls,
+        table: Any,
+        outcome: str,
+        covariates: Any,
+        earlier: Any,
+        earlier_window: Any,
+        keywords: Mapping[str, Any],
     ) -> PastData:
         """Read the user's table and fit the regression. The arguments are those of `power`."""
-        dataset = read_every_pair(table, outcome, covariate_terms(covariates), earlier, keywords)
+        terms = covariate_terms(covariates)
+        dataset = read_every_pair(table, outcome, terms, keywords, earlier, earlier_window)
         pairs = dataset.pairs
         specification = dataset.specification()
         regression = fit_regression(pairs, specification)
@@ -64,10 +71,15 @@ class PastData:
 
 
 def read_every_pair(
-    table: Any, outcome: str, terms: Sequence[str], earlier: Any, keywords: Mapping[str, Any]
+    table: Any,
+    outcome: str,
+    terms: Sequence[str],
+    keywords: Mapping[str, Any],
+    earlier: Any = None,
+    earlier_window: Any = None,
 ) -> Dataset:
     """Read past data, and refuse them if the outcome or a term is unknown on any pair."""
-    dataset = read_unassigned(table, outcome, terms, earlier, None, **keywords)
+    dataset = read_unassigned(table, outcome, terms, earlier, earlier_window, None, **keywords)
     excluded = dataset.pairs.design.pairs - int(dataset.pairs.counts.sum())
     if excluded:
         raise DesignError(
@@ -91,5 +103,5 @@ def covariate_terms(covariates: Any) -> list[str]:
 
 def reading_warnings(dataset: Dataset) -> list[str]:
     """Return the reader's warnings, with ``history=`` called ``earlier=``, as it is in a plan."""
-    warnings = [*dataset.warnings, *dataset.outcome_warnings.get(0, ())]
+    warnings = [*dataset.warnings, *dataset.warnings_of()]
     return [text.replace("history=", "earlier=") for text in warnings]

@@ -15,15 +15,19 @@ from ..request import Period
 from ..tables import no_rows
 from ..values import check_finite, check_spellings, folded, match_labels
 from . import example_pairs
+from .times import check_times
+from .totals import check_no_inverted_totals, skipping_nulls
 
 
 def check_period(period: Period, counts: PeriodCounts) -> None:
     """Raise a `DesignError` for the first fault that a period's counts show."""
+    check_times(period, counts)
     if period.is_history:
         _check_history_matches(period, counts)
     elif not counts.events and period.absent != "zero":
         raise no_rows()
     _check_within_blocks(counts)
+    check_no_inverted_totals(period, counts)
     _check_columns(period, counts)
     _check_repeated_pairs(period, counts)
     _check_labels(period, counts)
@@ -47,18 +51,21 @@ def same_table(options: Options) -> DesignError:
     )
 
 
-def check_missing(missing: Mapping[str, int], where: str, options: Options) -> None:
+def check_missing(
+    missing: Mapping[str, int], where: str, options: Options, way_out: str = ""
+) -> None:
     """Refuse missing values, unless the user has asked to drop them.
 
     `missing` has the number of rows that lack each column or factor, in the table called `where`.
+    `way_out` replaces the usual advice.
     """
     lacking = [f"{name!r} ({counted(rows, 'row')})" for name, rows in missing.items() if rows]
     if lacking and options.missing == "raise":
-        raise DesignError(
-            f"Values are missing in {where}: {', '.join(lacking)}. Fill them in, or pass "
-            "missing='drop' to exclude those pairs. That is valid only if treatment does not "
-            "affect what is missing."
+        way_out = way_out or (
+            "Fill them in, or pass missing='drop' to exclude those pairs. That is valid only if "
+            "treatment does not affect what is missing."
         )
+        raise DesignError(f"Values are missing in {where}: {', '.join(lacking)}. {way_out}")
 
 
 def _check_history_matches(period: Period, counts: PeriodCounts) -> None:
@@ -122,10 +129,18 @@ def _check_columns(period: Period, counts: PeriodCounts) -> None:
     """Refuse infinite values, and missing values that some factor would not fill in."""
     missing = {}
     for name, column in counts.columns.items():
+        if column.infinite and name in period.event_terms:
+            raise DesignError(
+                f"{name} is infinite on {counted(column.infinite, 'event')} of "
+                f"{period.table.what}. Correct them, or leave them out with where=, as in "
+                "sum_of(np.log(spend), where=spend > 0)."
+            )
         check_finite(name, column.infinite)
         if name not in period.filled_columns:
             missing[name] = column.missing
-    check_missing(missing, period.table.what, period.options)
+    with_nulls = [name for name, rows in missing.items() if rows]
+    way_out = skipping_nulls(period, counts, with_nulls)
+    check_missing(missing, period.table.what, period.options, way_out)
 
 
 def _check_repeated_pairs(period: Period, counts: PeriodCounts) -> None:

@@ -6,13 +6,17 @@ from ...errors import counted, examples
 from ...pairs.sums import Pairs
 from ..counts import PeriodCounts
 from ..request import Period
+from .times import time_notes
 
 
 def period_notes(period: Period, counts: PeriodCounts, pairs: Pairs) -> list[str]:
     """Say what was merged, filled in or left out of a period, given the `pairs` that remain."""
+    notes = time_notes(period, counts)
     if period.is_history:
-        return _history_notes(period, counts)
-    return _merging_notes(period, counts) + _exclusion_notes(period, counts, pairs)
+        return notes + _history_notes(period, counts) + _skipping_notes(period, counts)
+    notes += _merging_notes(period, counts)
+    notes += _skipping_notes(period, counts)
+    return notes + _exclusion_notes(period, counts, pairs)
 
 
 def added_up_columns(period: Period, counts: PeriodCounts) -> list[str]:
@@ -38,6 +42,16 @@ def _merging_notes(period: Period, counts: PeriodCounts) -> list[str]:
     added_up = added_up_columns(period, counts)
     adding = f", adding up {examples(added_up, 10)}" if added_up else ""
     return [f"{counts.events:,} rows were merged into {counted(counts.listed, 'pair')}{adding}."]
+
+
+def _skipping_notes(period: Period, counts: PeriodCounts) -> list[str]:
+    where = " of the history" if period.is_history else ""
+    notes = []
+    for name in period.event_terms:
+        skipped = counts.columns[name].skipped
+        if skipped:
+            notes.append(f"{name} skipped {counted(skipped, 'event')}{where} with a null value.")
+    return notes
 
 
 def _exclusion_notes(period: Period, counts: PeriodCounts, pairs: Pairs) -> list[str]:
@@ -75,5 +89,8 @@ def _history_notes(period: Period, counts: PeriodCounts) -> list[str]:
         notes.append(f"Left out of {what}: {rows} of units not in the experiment.")
     if counts.incomplete:
         pairs = counted(counts.incomplete, "pair")
-        notes.append(f"{pairs} with missing values in {what} count as having no history.")
+        note = f"{pairs} with missing values in {what} count as having no history"
+        if len(set(period.outcomes)) > 1:
+            note += " of the metrics that lack them"
+        notes.append(f"{note}.")
     return notes

@@ -17,6 +17,7 @@ from ..ids import per_unit
 from ..ordering import smallest_first
 from ..request import FactorUse, Period
 from .notes import added_up_columns
+from .totals import dropped_from_log, misread_outcome, nulls_filled_by_user
 
 #: Below this many pairs or ids, a pattern may be chance.
 _ENOUGH = 30
@@ -33,15 +34,21 @@ def shared_warnings(experiment: Period, counts: PeriodCounts) -> list[str]:
         warnings += _copied_columns(covariate, experiment, counts)
         warnings += _product_of_sums(covariate, experiment, counts)
         warnings += _left_join(covariate, experiment, counts)
+        warnings += dropped_from_log(covariate, experiment, counts)
+        warnings += nulls_filled_by_user(covariate, counts)
     return list(dict.fromkeys(warnings))
 
 
-def outcome_warnings(outcome: FactorUse, experiment: Period, counts: PeriodCounts) -> list[str]:
-    """The warnings that concern one outcome."""
+def outcome_warnings(
+    outcome: FactorUse, experiment: Period, counts: PeriodCounts, when_absent: float
+) -> list[str]:
+    """The warnings that concern one outcome, whose value on an absent pair is `when_absent`."""
     warnings = _zeroed_baselines(outcome, experiment, counts)
     if outcome.mixes_columns:
         warnings += _copied_columns(outcome, experiment, counts)
-    warnings += _product_of_sums(outcome, experiment, counts)
+    warnings += misread_outcome(outcome, experiment, counts, when_absent)
+    warnings += dropped_from_log(outcome, experiment, counts)
+    warnings += nulls_filled_by_user(outcome, counts)
     warnings += _selected_pairs(outcome, experiment, counts)
     warnings += _dropped_for_others(outcome, experiment, counts)
     return warnings
@@ -116,15 +123,14 @@ def _copied_columns(factor: FactorUse, experiment: Period, counts: PeriodCounts)
 
 
 def _product_of_sums(factor: FactorUse, experiment: Period, counts: PeriodCounts) -> list[str]:
-    """Warn of a factor that multiplies two columns of which each was added up."""
+    """Warn of a covariate that multiplies two columns of which each was added up."""
     added_up = added_up_columns(experiment, counts)
     for first, second in factor.products:
         if first in added_up and second in added_up:
             return [
                 f"duplicates='sum' adds up each column first, so the term with {factor.code} "
                 f"multiplies a pair's sum of {first!r} by its sum of {second!r}. For the sum of "
-                "the products, such as revenue, compute the product as a column of the data, and "
-                "use that column."
+                "the products, compute the product as a column of the data, and use that column."
             ]
     return []
 

@@ -29,7 +29,7 @@ def read_matrices(
     table: Any, outcome: str, covariates: Any, keywords: Mapping[str, Any]
 ) -> PastMatrices:
     """Read a table into matrices. The arguments are those of `Population.from_history`."""
-    dataset = read_every_pair(table, outcome, [], None, keywords)
+    dataset = read_every_pair(table, outcome, [], keywords)
     outcome_matrix = _matrix(dataset.pairs, dataset.outcomes[0])
     warnings = reading_warnings(dataset)
 
@@ -37,7 +37,7 @@ def read_matrices(
     # that expands into several columns, as a categorical one does, keeps the formula's names.
     matrices = {}
     for term in covariate_terms(covariates):
-        with_term = read_every_pair(table, outcome, [term], None, keywords)
+        with_term = read_every_pair(table, outcome, [term], keywords)
         warnings += reading_warnings(with_term)
         for variable in with_term.covariates:
             name = term

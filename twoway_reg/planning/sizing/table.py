@@ -45,6 +45,7 @@ def power(
     covariates: str | Sequence[str] = (),
     earlier: Any = None,
     lift: float | None = None,
+    earlier_window: tuple[Any, Any] | None = None,
     **keywords: Any,
 ) -> pd.DataFrame:
     """Find each effect's standard error and minimum detectable size, from past outcomes.
@@ -58,7 +59,7 @@ def power(
     history : DataFrame
         A row per pair, or a sparse log with its rosters. It needs no treatment columns.
     outcome : str
-        A column, or an expression such as ``"np.log1p(spend)"``.
+        A column, or an expression such as ``"np.log1p(spend)"`` or ``"count(where=paid)"``.
     buyer_fraction, seller_fraction : float, list or mapping
         The shares treated. With lists, every combination is planned. A mapping gives each stratum
         its own share, as in `assign`.
@@ -78,10 +79,14 @@ def power(
     lift : float, optional
         An effect as a share of the mean outcome, such as 0.05. It is a fall if it is negative, or
         if `direction` says so.
+    earlier_window : (start, end), optional
+        The window of the earlier period, as ``history_window=`` is in a fit. It is taken from
+        `earlier` if that is given, and from `history` if not.
     **keywords
         How to read `history`, as in `TwoSidedOLS.from_formula`: ``buyers``, ``sellers``,
-        ``absent``, ``duplicates`` and so on. They include the design: ``buyer_strata``,
-        ``seller_strata``, ``buyer_clusters``, ``seller_clusters`` and ``blocks``.
+        ``absent``, ``duplicates``, ``time``, ``window`` and so on, but not ``exposure``. They
+        include the design: ``buyer_strata``, ``seller_strata``, ``buyer_clusters``,
+        ``seller_clusters`` and ``blocks``.
 
     Returns
     -------
@@ -115,7 +120,7 @@ def power(
     """
     _check_test(alpha, power, direction, lift)
     estimator = make_estimator(cov_type)
-    past = PastData.read(history, outcome, covariates, earlier, keywords)
+    past = PastData.read(history, outcome, covariates, earlier, earlier_window, keywords)
     design = past.pairs.design
     buyer_fraction = series_as_mapping(design.buyers, buyer_fraction)
     seller_fraction = series_as_mapping(design.sellers, seller_fraction)

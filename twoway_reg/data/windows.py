@@ -1,0 +1,184 @@
+"""Work out which times belong to a period, from ``time=``, the windows and ``exposure=``.
+
+A *window* runs from its start up to, but not including, its end. A unit's *exposure* is the time
+from which its events count. `times` defines ticks, clocks and moments. Windows and exposure are
+this package's extensions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ..design.sides import SIDES
+from ..errors import DesignError, counted, unknown
+from ..linalg import Array
+from .options import Options
+from .tables import Table
+from .times import Clock, Moment, Times, read_time, written
+
+
+class Bound(NamedTuple):
+    """One end of a window."""
+
+    moment: Moment
+    #: The first tick of the events' clock at or after that moment.
+    ticks: int | float
+
+
+@dataclass(frozen=True)
+class Window:
+    """A span of time. An end that is None is open."""
+
+    #: The keyword under which the user gave it, such as "window=".
+    keyword: str
+    start: Bound | None = None
+    end: Bound | None = None
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it holds all times."""
+        return self.start is None and self.end is None
+
+    def __str__(self) -> str:
+        if self.start is None:
+            return "at any time" if self.end is None else f"before {written(self.end.moment)}"
+        if self.end is None:
+            return f"from {written(self.start.moment)} on"
+        return f"from {written(self.start.moment)} up to {written(self.end.moment)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    """Which of a table's rows are a period's events, as far as their times decide."""
+
+    column: str
+    #: The time of each of the table's rows.
+    times: Times
+    window: Window
+    #: For each side, the exposure in each row of its roster as ticks, or None if it has none.
+    exposures: Sequence[Array | None] = (None, None)
+    #: Whether the reader must find its events' first and last time, because the windows alone do
+    #: not show that the history is over before the experiment begins.
+    needs_span: bool = False
+
+    @property
+    def has_exposure(self) -> bool:
+        return any(ticks is not None for ticks in self.exposures)
+
+
+def read_timings(
+    data: Table, history: Table | None, rosters: Sequence[Table | None], options: Options
+) -> tuple[Timing | None, Timing | None]:
+    """Return the experiment's timing and the history's. A period with no times has none."""
+    column = options.time
+    if column is None:
+        return None, None
+    data.require(column, "time")
+    times = data.times(column)
+    window = _read_window(options.window, "window=", times.clock)
+    experiment = Timing(column, times, window, _read_exposures(data, rosters, times.clock, options))
+    if history is None or (column not in history and options.history_window is None):
+        return experiment, None
+
+    keyword = options.history_window_keyword
+    if not options.history_is_in_data:
+        history.check_has(column, f" With {keyword}, it needs the column of time=.")
+        times = history.times(column)
+    past = Timing(column, times, _read_window(options.history_window, keyword, times.clock))
+    _check_one_kind(experiment.times.clock, times.clock)
+    _check_windows_in_order(window, past.window, options)
+    return (
+        replace(experiment, needs_span=window.start is None),
+        replace(past, needs_span=past.window.end is None),
+    )
+
+
+def is_before(first: Moment, second: Moment) -> bool:
+    """Whether one moment is earlier than another. If just one has a zone, its local time counts."""
+    are_timestamps = isinstance(first, pd.Timestamp) and isinstance(second, pd.Timestamp)
+    if are_timestamps and (first.tzinfo is None or second.tzinfo is None):
+        return bool(first.tz_localize(None) < second.tz_localize(None))
+    return bool(first < second)
+
+
+def _read_window(bounds: Any, keyword: str, clock: Clock) -> Window:
+    if bounds is None:
+        return Window(keyword)
+    start = _read_bound(bounds[0], f"the start of {keyword}", clock)
+    end = _read_bound(bounds[1], f"the end of {keyword}", clock)
+    window = Window(keyword, start, end)
+    if start is not None and end is not None and not is_before(start.moment, end.moment):
+        raise DesignError(
+            f"{keyword} is empty, since it runs {window}. Give (start, end), where the end is "
+            "later than the start and is itself left out."
+        )
+    return window
+
+
+def _read_bound(given: Any, what: str, clock: Clock) -> Bound | None:
+    if given is None:
+        return None
+    time = clock.in_zone(read_time(given, what))
+    return Bound(time.clock.moment(time.ticks[0]), clock.first_ticks(time).item())
+
+
+def _check_one_kind(experiment: Clock, history: Clock) -> None:
+    if experiment.is_numeric != history.is_numeric:
+        raise DesignError(
+            f"Only one of {experiment.what} and {history.what} holds numbers, so the periods "
+            "cannot be put in order. Give both the same type."
+        )
+
+
+def _check_windows_in_order(window: Window, past: Window, options: Options) -> None:
+    """Refuse windows that let the history reach into the experiment, or beyond it."""
+    if window.start is not None and past.end is not None:
+        overlap = is_before(window.start.moment, past.end.moment)
+    else:  # With two tables, the events' own times will decide.
+        overlap = options.history_is_in_data
+    if overlap:
+        raise DesignError(
+            f"The history must be over before the experiment begins, but {past.keyword} takes "
+            f"events {past}, and window= {window}. A history that overlaps the experiment absorbs "
+            f"part of the effects. Give window= a start, and end {past.keyword} there or earlier."
+        )
+
+
+def _read_exposures(
+    data: Table, rosters: Sequence[Table | None], clock: Clock, options: Options
+) -> list[Array | None]:
+    """Put the exposure of each roster that has the column on the events' clock."""
+    name = options.exposure
+    exposures: list[Array | None] = [None, None]
+    if name is None:
+        return exposures
+    for axis, roster in enumerate(rosters):
+        if roster is None or name not in roster:
+            continue
+        times = roster.times(name)
+        if times.missing is not None:
+            raise DesignError(
+                f"The column {name!r} of {roster.what} is missing in "
+                f"{counted(int(times.missing.sum()), 'row')}, and exposure= needs a time for every "
+                f"{SIDES[axis]}. Give a unit that was never exposed a time after the last event, "
+                "so that none of its events count."
+            )
+        exposures[axis] = clock.first_ticks(times)
+    if all(ticks is None for ticks in exposures):
+        raise _exposure_in_no_roster(name, data, rosters)
+    return exposures
+
+
+def _exposure_in_no_roster(name: str, data: Table, rosters: Sequence[Table | None]) -> DesignError:
+    given = [roster for roster in rosters if roster is not None]
+    if name in data or not given:
+        return DesignError(
+            f"exposure= must name a column of a roster, and neither buyers= nor sellers= has "
+            f"{name!r}. Put each unit's time of exposure in its roster."
+        )
+    names = [column for roster in given for column in roster.names]
+    return DesignError(unknown("column of a roster in exposure=:", name, names))
