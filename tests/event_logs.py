@@ -118,6 +118,7 @@ KINDS = {
         met(e.event == "purchase")
     ],
     "sum_of(np.minimum(spend, 50))": lambda e: e.spend.clip(upper=50),
+    "sum_of(spend.clip(upper=rating))": lambda e: e.spend.mask(met(e.spend > e.rating), e.rating),
     "sum_of(2.5, where=paid)": lambda e: 2.5 * e.paid,
     "sum_of(1 - paid)": lambda e: ~e.paid,
     "sum_of((qty > 9).astype(int) + (code == 2))": lambda e: 1 * (e.qty > 9) + 1 * (e.code == 2),

@@ -134,6 +134,22 @@ def test_integers_neither_overflow_nor_round():
     check_terms(events, CLEAN, terms)
 
 
+def test_ordered_categories_and_narrow_floats():
+    tier = pd.Categorical.from_codes(CLEAN["code"], ["none", "low", "mid", "high"], ordered=True)
+    events = CLEAN.assign(tier=tier, narrow=(CLEAN["code"] / 10).astype("float32"))
+    terms = {
+        "count(where=tier >= 'mid')": lambda e: e.code >= 2,
+        "count(where=narrow.isin([0.1, 0.3]))": lambda e: e.code % 2,
+    }
+    as_enum = (
+        pl.from_pandas(events)
+        .cast({"tier": pl.String})
+        .cast({"tier": pl.Enum(list(tier.categories))})
+    )
+    for table in (events, as_arrow(events), as_enum):
+        check_terms(table, CLEAN, terms)
+
+
 def test_the_summary_counts_the_skipped_values(tmp_path):
     term = "sum_of(spend, where=paid)"
     skipped = EVENTS["spend"].isna() & met(EVENTS["paid"])
@@ -201,6 +217,7 @@ def test_a_plan_takes_terms_and_windows(few_placebos):
         ("count(where=paid & qty > 1)", "in parentheses"),
         ("count(where=code == 2 & qty == 1)", "in parentheses"),
         ("count(where=paid and qty > 1)", "Use & and"),
+        ("count(where=paid ^ (qty > 1))", "!= for two conditions"),
         ("count(where=not paid)", "Use ~"),
         ("count(where=code in [1, 2])", r"Use \.isin"),
     ],

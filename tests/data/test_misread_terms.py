@@ -20,6 +20,7 @@ from helpers import caught, fit
 from twoway_reg import DesignError, Ratio, power
 
 EVENTS = make_events(4).assign(flag=lambda e: 1 * e["paid"], status=lambda e: 200 + 100 * e["code"])
+EVENTS = EVENTS.assign(items=1 + EVENTS["code"], one=1)
 PAST = make_events(5).drop(columns="ts")
 SCOPE = {"PURCHASE": 2}
 
@@ -52,12 +53,18 @@ MISREAD = {
     "I(1 - paid)": lambda e: ~e.paid,
     "I(1 - flag)": lambda e: ~e.paid,
     "I(1 - paid.astype(int))": lambda e: ~e.paid,
+    "I(-paid + 1)": lambda e: ~e.paid,
+    "I(100 - 100 * flag)": lambda e: 100 * ~e.paid,
+    "abs(paid - 1)": lambda e: ~e.paid,
+    "paid.rsub(1)": lambda e: ~e.paid,
     "I(paid == True)": lambda e: e.paid,
     "I(paid == False)": lambda e: ~e.paid,
     "I(flag == 1)": lambda e: e.paid,
     "np.logical_not(flag)": lambda e: ~e.paid,
     "np.where(paid, spend, 0)": lambda e: e.spend * e.paid,
     "np.where(flag, spend, 0)": lambda e: e.spend * e.paid,
+    "np.where(flag.fillna(0), spend, 0)": lambda e: e.spend * e.paid,
+    "np.where(flag.astype(bool), spend, 0)": lambda e: e.spend * e.paid,
     "np.where(flag, 0, spend)": lambda e: e.spend * ~e.paid,
     "I(spend * paid)": lambda e: e.spend * e.paid,
     "I(spend * (1 - flag))": lambda e: e.spend * ~e.paid,
@@ -68,6 +75,8 @@ MISREAD = {
     "I(~rating.isnull())": lambda e: e.rating.notna(),
     "I(~np.isnan(rating))": lambda e: e.rating.notna(),
     "I(rating == rating)": lambda e: e.rating.notna(),
+    "np.where(rating.isna(), 3, rating)": lambda e: e.rating.fillna(3),
+    "I(np.nan_to_num(rating) >= 4)": lambda e: e.rating.fillna(0) >= 4,
     "rating.fillna(3)": lambda e: e.rating.fillna(3),
     "I(rating.fillna(0) >= 4)": lambda e: e.rating.fillna(0) >= 4,
 }
@@ -79,6 +88,9 @@ MEANT = [
     "I(spend == 0)",
     "I(spend != 0)",
     "I(qty > 5)",
+    "I(items == 0)",
+    "I(one == 1)",
+    "np.log(1 + paid)",
     "I(paid > 0)",
     "I(paid >= 2)",
     "I(flag == 2)",
@@ -157,6 +169,7 @@ def test_with_one_event_a_pair_only_a_value_on_absent_pairs_misleads():
     ("term", "value"),
     [
         ("I(~paid)", lambda e: ~e.paid),
+        ("np.invert(paid)", lambda e: ~e.paid),
         ("I(~flag)", lambda e: ~e.paid),
         ("I(spend * ~paid)", lambda e: e.spend * ~e.paid),
         ("I(event == 'purchase')", lambda e: e.event == "purchase"),
@@ -211,6 +224,7 @@ def test_null_amounts_are_pointed_to_sum_of(term, rewritten):
     dropped = len(events[events["spend"].isna()].drop_duplicates(["buyer", "seller"]))
     _, warnings = said(events, [term], missing="drop")
     assert re.search(f"leaves out {dropped} pairs .* write {re.escape(rewritten)}", warnings)
+    assert "For a mean of the values, divide in a Ratio by count(where=spend.notna())" in warnings
     filled = figures(events.fillna({"spend": 0}), {"m": rewritten}, **LOG)
     same_figures(figures(events, {"m": rewritten}, **LOG), filled)
 

@@ -164,6 +164,31 @@ def test_the_summary_states_the_windows_and_what_they_left_out():
     assert f"its buyer and its seller, by 'seen'. That leaves out {early.sum()} rows" in page
 
 
+def test_a_history_that_may_overlap_gets_a_warning():
+    windows = {"time": "ts", "window": MARCH}
+    assert (
+        "history= has no column 'ts'"
+        in said(EVENTS, ["spend"], history=PAST.drop(columns="ts"), **windows)[1]
+    )
+    windows |= {"history_window": FEBRUARY, "exposure": "seen"}
+    assert "overlaps" not in said(EVENTS, ["spend"], buyers=SEEN, **windows)[1]
+    early = SEEN.assign(seen=SEEN["seen"] - pd.Timedelta(days=9))
+    assert "exposure begins at 2025-02-20" in said(EVENTS, ["spend"], buyers=early, **windows)[1]
+
+
+def test_with_no_window_the_experiment_begins_at_the_first_exposure():
+    roster = BUYERS.assign(seen=MARCH[0])
+    check_terms(EVENTS, NOW, TOTALS, PAST, history=PAST, time="ts", exposure="seen", buyers=roster)
+
+
+@pytest.mark.parametrize("never", [pd.Timestamp.max, datetime.datetime.max, "9999-12-31"])
+def test_the_end_of_time_in_a_zone(never):
+    events = EVENTS.assign(ts=EVENTS["ts"].dt.tz_localize("Etc/GMT+5"))
+    check_terms(events, NOW, TOTALS, time="ts", window=(MARCH[0], never))
+    roster = BUYERS.assign(seen=[pd.Timestamp.max] + [pd.Timestamp(MARCH[0])] * 13)
+    check_terms(events, NOW[NOW["buyer"] > 0], TOTALS, time="ts", exposure="seen", buyers=roster)
+
+
 def test_a_blank_row_needs_no_time():
     with_blanks = EVENTS.astype({"buyer": "Int64"}).reindex(range(len(EVENTS) + 2))
     check_terms(with_blanks, NOW, TOTALS, time="ts", window=MARCH)

@@ -1,5 +1,6 @@
 """Event terms, windows and exposure on each engine, against plain pandas and against memory."""
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import pytest
@@ -35,6 +36,11 @@ NOW = between(CLEAN, MARCH)
 PAST = between(CLEAN, FEBRUARY)
 SEEN = BUYERS.assign(seen=pd.Timestamp("2025-03-01") + pd.to_timedelta(BUYERS["buyer"], "D"))
 WINDOWS = {"time": "ts", "window": MARCH, "history_window": FEBRUARY}
+
+
+def without_zone(text):
+    """Spark gives every timestamp the zone of its session."""
+    return text.replace(" Etc/UTC", "").replace(" UTC", "")
 
 
 def test_each_kind_of_term(engine):
@@ -110,13 +116,14 @@ def test_a_bound_with_no_zone_is_read_in_the_columns(engine, engine_name, reques
         request.getfixturevalue("duckdb_connection").execute("SET TimeZone = 'Europe/Paris'")
     if engine_name == "spark":
         settings = request.getfixturevalue("spark_session").conf
+        nw.from_native(engine(CLEAN)).collect_schema()  # Narwhals now remembers the first zone.
         settings.set("spark.sql.session.timeZone", "Europe/Paris")
         request.addfinalizer(lambda: settings.unset("spark.sql.session.timeZone"))
     check_terms(engine(data), inside, TOTALS, time="ts", window=("2025-03-25", "2025-04-05"))
 
 
 @also_on("duckdb")
-def test_two_columns_of_times_and_long_integers(engine):
+def test_two_columns_of_times_and_long_integers(engine, engine_name):
     events = CLEAN.assign(
         due=CLEAN["ts"].sample(frac=1, random_state=0).dt.date.to_numpy(),
         big=2**60 + CLEAN["code"],
@@ -130,6 +137,10 @@ def test_two_columns_of_times_and_long_integers(engine):
         ),
         "sum_of(big - other, where=narrow != 0.3)": lambda e: (e.code - 1) * (e.code != 3),
     }
+    if engine_name.startswith("spark"):  # Its timestamps have a zone, and its dates none.
+        with pytest.raises(DesignError, match="only one side of ts > due has a time zone"):
+            check_terms(engine(events), events, terms)
+        events["due"] = pd.to_datetime(events["due"])
     for data in (events, engine(events)):
         check_terms(data, events, terms)
 
@@ -146,7 +157,7 @@ def test_the_notes_and_warnings_are_those_in_memory(engine):
     keywords = WINDOWS | {"exposure": "seen", "buyers": SEEN}
     events = pd.concat([CLEAN, PAST[:4].assign(buyer=99)])
     page, warnings = said(engine(events), metrics, **keywords)
-    assert (page, warnings) == said(events, metrics, **keywords)
+    assert (without_zone(page), warnings) == said(events, metrics, **keywords)
     assert warnings.count("To read each event") == 3
     assert "skipped" in page
 
@@ -219,8 +230,7 @@ def test_errors_are_those_in_memory(engine, term, data, keywords):
         placed = {"history": put(keywords["history"])} if "history" in keywords else {}
         with pytest.raises(DesignError) as error:
             figures(put(data), [term], **LOG | {"time": "ts"} | keywords | placed)
-        # The session of some engines gives every timestamp a zone.
-        messages.append(str(error.value).replace(" Etc/UTC", "").replace(" UTC", ""))
+        messages.append(without_zone(str(error.value)))
     assert messages[0] == messages[1]
 
 
@@ -231,6 +241,7 @@ def test_errors_are_those_in_memory(engine, term, data, keywords):
         ("I(~paid)", {}, r"write count\(where=~paid\)"),
         ("I(event == 'cart')", {}, r"write count\(where=event == 'cart'\)"),
         ("count(where=ts.dt.hour > 9)", {}, r"on an engine, because of ts\.dt\.hour"),
+        ("count(where=event.str.lower() == 'cart')", {}, r"because of event\.str\.lower"),
         ("count(where=text > '2025-03-01')", {}, "is text. Convert the column"),
         ("spend", {"time": "text", "window": MARCH}, "900 rows.*not ISO text.*convert the column"),
     ],
@@ -239,6 +250,16 @@ def test_what_an_engine_refuses(engine, term, keywords, message):
     events = CLEAN.assign(text=CLEAN["ts"].dt.strftime("%d/%m/%Y"))
     with pytest.raises(DesignError, match=message):
         figures(engine(events), [term], **LOG, **keywords)
+
+
+@pytest.mark.parametrize("engine_name", ["duckdb", "polars", "ibis"])
+def test_text_is_put_in_order_only_where_the_order_is_known(engine, engine_name):
+    terms = {"count(where=event >= 'p')": lambda e: e.event >= "p"}
+    if engine_name == "ibis":
+        with pytest.raises(DesignError, match="an order of its own"):
+            check_terms(engine(CLEAN), CLEAN, terms)
+    else:
+        check_terms(engine(CLEAN), CLEAN, terms)
 
 
 @pytest.mark.parametrize("engine_name", ["duckdb", "polars", "spark"])

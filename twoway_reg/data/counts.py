@@ -14,8 +14,8 @@ import pandas as pd
 
 from ..design.cells import Design
 from ..linalg import Array
-from .request import FactorUse
 from .times import Clock, Moment
+from .uses import FactorUse
 
 #: At most so many of the history's unmatched ids are handed to the rules.
 SAMPLE_IDS = 2000
@@ -42,8 +42,10 @@ class ColumnCounts:
     copied: int = 0
     copied_other_than_one: int = 0
 
-    #: For `Period.tested_columns`: 0 if all values are 0 or 1, and 0 if all are whole numbers from
-    #: 0 to `LARGEST_CODE`. Only that matters, so a reader may stop counting at the first.
+    # For `Period.tested_columns`. Only whether each is 0 matters, so a reader may count pairs, or
+    # stop once `other_than_codes` is not.
+    #: Values that are 0, values above 1, and those that are no whole number up to `LARGEST_CODE`.
+    zeros: int = 0
     other_than_flags: int = 0
     other_than_codes: int = 0
 
@@ -151,7 +153,7 @@ class PeriodCounts:
     unmatched_ids: Sequence[UnmatchedIds] = ()
     #: In the history: listed pairs on which some outcome has no value.
     incomplete: int = 0
-    #: In a history in memory with no `Period.timing`: the columns that may be the events' times.
+    #: In a history in memory, without ``time=``: the columns that may be the events' times.
     shared_times: Sequence[SharedTimes] = ()
 
     @property

@@ -13,86 +13,16 @@ The request also says which counts the rules will need, so that no reader counts
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
-
-import pandas as pd
+from typing import Any
 
 from ..errors import DesignError, examples, unknown
-from ..linalg import Array
 from .options import Options
 from .tables import Table, no_rows
+from .uses import COUNT, FactorUse, TermUse
 from .windows import Timing, read_timings
-
-#: The column that ``count()`` reads: 1 on every event, and so their number once added up.
-COUNT = "count()"
-#: A column of whole numbers from 0 up to this one may hold codes or ratings, and not amounts.
-LARGEST_CODE = 10
-
-Columns = Mapping[str, pd.Series]
-
-
-class TermUse(NamedTuple):
-    """The columns of the events that an event term reads, and whether it is a ``count``."""
-
-    columns: tuple[str, ...]
-    is_count: bool
-
-
-class TermReview(Protocol):
-    """What a factor's syntax says of whether it was meant for each event, and how to write that.
-
-    `kinds` has the kind of each stored column that the factor reads outside its event terms:
-    "boolean"; "flag" for 0 and 1; "code" for other whole numbers up to `LARGEST_CODE`; "amount" for
-    any other numbers; and "label" for text and times.
-    """
-
-    def misreading(self, kinds: Mapping[str, str]) -> str | None:
-        """The gravest sign of it: "inverse" for ``~``, "null test", "test", "product" or None."""
-
-    def rewritten(self, kinds: Mapping[str, str], with_nulls: Collection[str] = ()) -> str:
-        """The factor with those parts as event terms, and the columns `with_nulls` in sum_of."""
-
-    def of_totals(self, kinds: Mapping[str, str]) -> str:
-        """The factor with each of those columns in ``sum_of``, which says that totals are meant."""
-
-    def by_event(self, kinds: Mapping[str, str]) -> str | None:
-        """The whole factor as one event term, or None if it has some already or needs none."""
-
-    @property
-    def is_total(self) -> bool:
-        """Whether the factor is a weighted sum of its columns, and so a sum over events."""
-
-
-@dataclass(frozen=True, eq=False)
-class FactorUse:
-    """How one outcome or covariate uses its columns, as far as a reader or a rule must know."""
-
-    code: str
-    columns: tuple[str, ...]
-    review: TermReview
-    #: Those of its columns that are event terms.
-    event_terms: Mapping[str, TermUse] = field(default_factory=dict)
-    #: The columns that it reads as labels, as in ``C(code)``.
-    labels: tuple[str, ...] = ()
-    #: The pairs of columns that it multiplies by each other.
-    products: tuple[tuple[str, str], ...] = ()
-    #: For a factor that can fill gaps, as ``y.fillna(0)`` does, a function that flags the rows on
-    #: which the factor is still missing. Any other factor is missing wherever a column is.
-    still_missing: Callable[[Columns], Array] | None = None
-    #: Whether only a function of the user's own would fill them, perhaps by accident.
-    hides_nulls: bool = False
-
-    @property
-    def fills_gaps(self) -> bool:
-        return self.still_missing is not None
-
-    @property
-    def mixes_columns(self) -> bool:
-        """Whether it reads several columns, apart from ``count()``."""
-        return len(set(self.columns) - {COUNT}) > 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,9 +114,8 @@ class Period:
         """Say how an outcome can test a column of labels for each event, if one seems to."""
         for outcome in self.outcomes:
             kinds = dict.fromkeys(self.stored_columns_of(outcome), "amount")
-            if name in kinds and outcome.review.misreading({name: "label"}):
-                rewritten = outcome.review.rewritten(kinds | {name: "label"})
-                return f"To read each event before they are added up, write {rewritten}."
+            if name in kinds and outcome.for_each_event({name: "label"}):
+                return outcome.for_each_event(kinds | {name: "label"})
         return ""
 
     def stored_columns_of(self, factor: FactorUse) -> list[str]:
@@ -225,8 +154,9 @@ class Period:
             return tested
         for outcome in self.outcomes:
             names = self.stored_columns_of(outcome)
-            if outcome.review.misreading(dict.fromkeys(names, "code")) not in (None, "product"):
-                tested.update(names)
+            for kind in ("flag", "code"):
+                if outcome.review.misreading(dict.fromkeys(names, kind)) not in (None, "product"):
+                    tested.update(names)
         return tested
 
     @cached_property

@@ -74,9 +74,13 @@ class Table:
         """Refuse a table that lacks the column `name`, which the keyword `argument` chose."""
         self.check_has(name, f" Name the right one with {argument}=.")
 
-    def take(self, rows: Array | slice) -> Table:
-        """Return a table of the rows at these positions."""
-        index = self.index[rows]
+    def take(self, rows: Array | slice, index: pd.Index | None = None) -> Table:
+        """Return a table of the rows at these positions, or of those that are flagged.
+
+        They keep their labels, unless they are given a new `index`.
+        """
+        if index is None:
+            index = self.index[rows]
 
         @cache
         def read(name: Any) -> pd.Series:
@@ -246,7 +250,7 @@ def _arrow_column(column: Any) -> pd.Series:
     if is_dictionary:  # Older Arrow cannot convert unsigned codes.
         import pyarrow as pa
 
-        column = column.cast(pa.dictionary(pa.int32(), column.type.value_type))
+        column = column.cast(pa.dictionary(pa.int32(), column.type.value_type, column.type.ordered))
     # By default integers with nulls would become floats, which cannot hold large ids.
     return column.to_pandas(integer_object_nulls=True)
 
@@ -258,7 +262,7 @@ def _polars_column(column: nw.Series) -> pd.Series:
     """
     dtype = column.dtype
     if isinstance(dtype, nw.Enum):
-        return pd.Series(pd.Categorical(column.to_numpy(), list(dtype.categories)))
+        return pd.Series(pd.Categorical(column.to_numpy(), list(dtype.categories), ordered=True))
     if isinstance(dtype, nw.Datetime) and dtype.time_zone:
         in_utc = pd.Series(column.to_numpy()).dt.tz_localize("UTC")
         return in_utc.dt.tz_convert(dtype.time_zone)

@@ -37,6 +37,8 @@ _ISO = f"{_ISO_DATE}(?:{_ISO_TIME}{_ISO_ZONE}?)?"
 _NANOSECONDS = {"D": 86_400 * 10**9, "s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 #: A time beyond so many ticks is moved to this limit, which every engine's nanoseconds can hold.
 _MOST_TICKS = 92 * 10**17
+#: The same for a time with a zone, in nanoseconds: the years 1 to 9999, less a day at each end.
+_ZONED_RANGE = (-62_135_510_400 * 10**9, 253_402_214_400 * 10**9)
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,12 @@ class Clock:
     def in_zone(self, times: Times) -> Times:
         """Put other times in this clock's zone. Those with no zone are read as times there."""
         self._check_comparable(times.clock)
-        ticks = times.ticks
-        if self.zone is not None and times.clock.zone is None:
-            ticks = _localized(times, self)
+        if self.zone is None:
+            return times
+        first, last = (limit // _NANOSECONDS[times.clock.unit] for limit in _ZONED_RANGE)
+        ticks = times.ticks.clip(max(first, -_MOST_TICKS), min(last, _MOST_TICKS))
+        if times.clock.zone is None:
+            ticks = _localized(replace(times, ticks=ticks), self)
         return Times(replace(times.clock, zone=self.zone), ticks, times.missing)
 
     def first_ticks(self, times: Times, after: bool = False) -> Array:
@@ -279,7 +284,7 @@ def _localized(times: Times, clock: Clock) -> Array:
     """
     local = pd.DatetimeIndex(times.ticks.view(f"datetime64[{times.clock.unit}]"))
     zoned = local.tz_localize(clock.zone, ambiguous="NaT", nonexistent="shift_forward")
-    is_ambiguous = zoned.isna() & local.notna()
+    is_ambiguous = zoned.isna()
     if is_ambiguous.any():
         raise DesignError(
             f"{_capital(times.clock.what)} has no time zone, and in {clock.zone}, the zone of "

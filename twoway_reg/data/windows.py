@@ -69,6 +69,12 @@ class Timing:
     def has_exposure(self) -> bool:
         return any(ticks is not None for ticks in self.exposures)
 
+    @property
+    def first_exposure(self) -> Moment | None:
+        """When a pair can first have both of its units exposed, or None without an exposure."""
+        firsts = [ticks.min() for ticks in self.exposures if ticks is not None]
+        return self.times.clock.moment(max(firsts)) if firsts else None
+
 
 def read_timings(
     data: Table, history: Table | None, rosters: Sequence[Table | None], options: Options

@@ -90,6 +90,8 @@ class Engine:
 
     #: Whether a number of ticks can be cast to a time. If not, a time is sent as ISO text.
     casts_ticks_to_times = False
+    #: Whether what the engine calls text is sure to be put in order as Python would.
+    orders_text = True
     #: For messages, the code that turns a column of text into times.
     text_to_time = "CAST(column AS TIMESTAMP), or TIMESTAMPTZ if it has offsets from UTC"
 
@@ -128,6 +130,10 @@ class Engine:
     def time_type(self, dtype: Any) -> Any:
         """Return the type in which to compare a column of timestamps of this type."""
         return dtype
+
+    def time_zone(self, dtype: Any) -> str | None:
+        """Return the zone of a column of timestamps of this type, or None if it has none."""
+        return dtype.time_zone
 
     def fetch(self, frame: Any) -> pa.Table:
         """Run a query, and bring its rows into memory."""

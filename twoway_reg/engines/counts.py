@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 
-from ..data.request import LARGEST_CODE, FactorUse, Period
+from ..data.request import Period
+from ..data.uses import LARGEST_CODE, FactorUse
 from ..design.sides import SIDES
 from ..linalg import ROUND_OFF
 from .backend import any_of, flag, float_constant, is_infinite
@@ -131,6 +132,7 @@ class CounterMaker:
             counters["missing"] = nulls
         if name in period.tested_columns:
             is_fraction = (low != low.floor()) | (high != high.floor())
+            counters["zeros"] = flag(low == 0)
             counters["other_than_flags"] = flag(high > 1)
             counters["other_than_codes"] = flag(is_fraction | (low < 0) | (high > LARGEST_CODE))
         if name in period.compared_columns:

@@ -18,7 +18,8 @@ from ..data.request import Period
 from ..errors import DesignError
 from ..formula.evaluation import evaluate
 from ..formula.expansion import undefined_in_history
-from ..formula.parsing import Factor, Formula
+from ..formula.factors import Factor
+from ..formula.parsing import Formula
 from ..formula.variables import undefined_on_absent_pairs
 from ..linalg import Array
 from .backend import flag, is_infinite

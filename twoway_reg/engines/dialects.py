@@ -169,6 +169,12 @@ class Spark(Engine):
 
     text_to_time = "pyspark.sql.functions.to_timestamp(column), with its format if it is not ISO"
 
+    def time_zone(self, dtype: Any) -> str | None:
+        """Ask the session each time. Narwhals keeps its first answer, though a user may set it."""
+        if dtype.time_zone is None:
+            return None
+        return self.native.sparkSession.conf.get("spark.sql.session.timeZone")
+
     def _select(self, positions: Mapping[str, int]) -> Any:
         fields = self.native.schema.fields
         numbered_names = [f"column{position}" for position in range(len(fields))]
@@ -194,6 +200,7 @@ class Ibis(Engine):
     Ibis keeps an uploaded table until Python exits, so each upload is dropped after its scan.
     """
 
+    orders_text = False  # It calls an enum text, and a database may have a collation of its own.
     text_to_time = "column.cast('timestamp'), or column.as_timestamp(format) if it is not ISO"
 
     def __init__(self, native: Any, what: str) -> None:

@@ -286,10 +286,11 @@ _absolute = _elementwise(lambda x: x.abs())
 
 
 def _clip(value: Value, lower: Value | None = None, upper: Value | None = None) -> Value:
+    """Translate pandas' ``clip``, for which a missing limit is no limit."""
     if lower is not None:
-        value = _maximum(value, lower)
+        value = _maximum(value, _fillna(lower, constant_value(-math.inf)))
     if upper is not None:
-        value = _minimum(value, upper)
+        value = _minimum(value, _fillna(upper, constant_value(math.inf)))
     return value
 
 

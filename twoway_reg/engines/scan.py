@@ -9,10 +9,12 @@ from typing import Any
 
 from ..data.groups import choose_subgroups
 from ..data.options import Options
-from ..data.request import FactorUse, Period
+from ..data.request import Period
 from ..data.units import design_of
+from ..data.uses import FactorUse
 from ..formula.expansion import Expansion, expand, history_name
-from ..formula.parsing import Factor, Formula
+from ..formula.factors import Factor
+from ..formula.parsing import Formula
 from ..pairs.sums import Variable
 from .backend import any_of, changed_error
 from .counts import READERS_OWN, CounterMaker, Subject

@@ -103,7 +103,7 @@ class _Translator:
             return nw.lit(kind == "boolean" and bool(self._term.run(node)))
         if isinstance(node, ast.Compare):
             right = node.comparators[0]
-            self._term.check_comparison(node, self.kind(node.left), self.kind(right))
+            self._check_comparison(node, node.left, self.kind(right))
             if self._term.is_constant(right):
                 return self._compare_with(node, type(node.ops[0]), node.left, self._term.run(right))
             return self._compare_parts(node)
@@ -157,6 +157,12 @@ class _Translator:
             chosen = nw.when(self.condition(test)).then(self.number(if_met).number)
             return Value(chosen.otherwise(self.number(otherwise).number))
         return None
+
+    def _check_comparison(self, node: ast.expr, left: ast.expr, right_kind: str) -> None:
+        kind = self.kind(left)
+        if kind == "number" and right_kind in ("text", "time"):
+            self.number(left)  # If it has no translation, that is the fault to name.
+        self._term.check_comparison(node, kind, right_kind)
 
     def _compare_with(self, node: ast.expr, comparison: type, left: ast.expr, constant: Any) -> Any:
         """Compare a part with a constant."""
@@ -226,7 +232,7 @@ class _Translator:
         choices = self._term.choices(node)
         kind = self.kind(subject)
         for choice in choices:
-            self._term.check_comparison(node, kind, kind_of_constant(choice))
+            self._check_comparison(node, subject, kind_of_constant(choice))
         operand = self._operand(subject)
         column = self._input_at(subject)
         is_integer = column is not None and column.dtype.is_integer()
@@ -252,9 +258,14 @@ class _Translator:
     def _text(self, node: ast.expr, comparison: type) -> Any:
         """Translate a column of text. An enum has an order of its own, which text would lose."""
         column = self._input_at(node)
-        is_ordered = comparison not in (ast.Eq, ast.NotEq)
-        if column is None or (column.dtype == nw.Enum and is_ordered):
+        if column is None:
             raise Untranslatable(ast.unparse(node))
+        has_known_order = column.dtype != nw.Enum and self._engine.orders_text
+        if comparison not in (ast.Eq, ast.NotEq) and not has_known_order:
+            raise self._term.error(
+                f"this engine may have an order of its own for {ast.unparse(node)}. List the "
+                "values with .isin([...]), or compute the condition as a column in the engine."
+            )
         text = nw.col(column.alias)
         return text if column.dtype == nw.String else text.cast(nw.String)
 

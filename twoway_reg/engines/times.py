@@ -34,7 +34,7 @@ class TimeColumn:
         what = f"the column {name!r} of {engine.what}"
         if dtype == nw.Datetime:
             dtype = engine.time_type(dtype)
-            clock = Clock(what, dtype.time_unit, dtype.time_zone)
+            clock = Clock(what, dtype.time_unit, engine.time_zone(dtype))
         elif dtype == nw.Date:
             clock = Clock(what, "D")
         elif dtype.is_numeric():

@@ -21,7 +21,7 @@ from ..design.sides import SIDES
 from ..errors import DesignError
 from ..formula.coding import Choice, Product
 from ..formula.evaluation import Evaluator, Values
-from ..formula.parsing import Factor
+from ..formula.factors import Factor
 from ..formula.syntax import name_of
 from ..formula.variables import (
     Evaluated,
@@ -131,13 +131,9 @@ class EngineVariables(VariableMaker):
             if name in experiment.stored_columns:
                 is_boolean = self._events.amount_type(name, experiment) == nw.Boolean
                 kinds[name] = "boolean" if is_boolean else "amount"
-        for outcome in experiment.outcomes:
-            if outcome.code == factor.code and outcome.review.misreading(kinds) not in (
-                None,
-                "product",
-            ):
-                way_out = f"To read each event, write {outcome.review.rewritten(kinds)}. {way_out}"
-                break
+        for outcome in dict.fromkeys(experiment.outcomes):
+            if outcome.code == factor.code:
+                way_out = f"{outcome.for_each_event(kinds)} {way_out}".lstrip()
         return DesignError(
             f"The term {factor.code} cannot be evaluated on an engine{because}. {way_out}"
         )

@@ -21,7 +21,8 @@ import patsy
 from ..errors import DesignError, examples
 from ..linalg import Array
 from .evaluation import Values
-from .parsing import Factor, Term
+from .factors import Factor
+from .parsing import Term
 
 
 @dataclass(frozen=True, eq=False)

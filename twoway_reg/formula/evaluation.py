@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from ..data.request import Columns
+from ..data.uses import Columns
 from ..data.values import (
     are_dates,
     encode_levels,
@@ -32,7 +32,7 @@ from ..data.values import (
 )
 from ..errors import DesignError, counted, examples, plain
 from ..linalg import Array
-from .parsing import Factor
+from .factors import Factor
 from .user_code import explaining_errors, run_on_columns
 
 #: A column with more labels than this is more likely misread than categorical.

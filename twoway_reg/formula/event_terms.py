@@ -246,7 +246,7 @@ def spelt_with_operators(node: ast.expr, reads_a_column: Callable[[ast.AST], boo
         return node
     function = function_name(node)
     operands = operands_of(node, reads_a_column)
-    if function == "logical_not" and len(operands) == 1:
+    if function in ("logical_not", "invert", "bitwise_not") and len(operands) == 1:
         return ast.UnaryOp(ast.Invert(), operands[0])
     if function in _SPELT_OUT and len(operands) == 2:
         return binary(_SPELT_OUT[function], *operands)
@@ -308,6 +308,13 @@ class _Simplifier(ast.NodeTransformer):
 
     def visit_IfExp(self, node: ast.IfExp) -> Any:
         raise self._term.error("'if' does not work on columns. Use np.where(condition, a, b).")
+
+    def visit_BinOp(self, node: ast.BinOp) -> Any:
+        if isinstance(node.op, ast.BitXor):
+            raise self._term.error(
+                "^ is not supported. Use ** for a power, or != for two conditions."
+            )
+        return self.generic_visit(node)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> Any:
         if isinstance(node.op, ast.Not):

@@ -26,7 +26,8 @@ from ..pairs.sums import Variable
 from ..regression.regressors import Layout, Regressor
 from .coding import Choice, Product, code_terms, in_patsy_order
 from .evaluation import Values
-from .parsing import Factor, Formula, Term
+from .factors import Factor
+from .parsing import Formula, Term
 from .recipe import Recipe
 from .treatments import treatment_values
 from .variables import Evaluated, VariableMaker

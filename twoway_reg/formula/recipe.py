@@ -19,7 +19,7 @@ from ..errors import DesignError, examples
 from ..linalg import Array
 from .coding import Choice, Product
 from .evaluation import Evaluator, Values
-from .parsing import Factor
+from .factors import Factor
 from .variables import Evaluated
 
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 import itertools
 from functools import partial
 
-from ..data.request import FactorUse, TermUse
+from ..data.uses import FactorUse, TermUse
 from .evaluation import undefined_rows
-from .misreading import Review
-from .parsing import Factor, Formula
+from .factors import Factor
+from .parsing import Formula
+from .review import Review
 
 
 def factor_uses(formula: Formula) -> tuple[list[FactorUse], list[FactorUse]]:

@@ -12,7 +12,7 @@ from ..design.cells import Design
 from ..errors import DesignError
 from ..linalg import Array
 from .evaluation import Values, evaluate, some_rows
-from .parsing import Factor
+from .factors import Factor
 
 
 def treatment_values(factor: Factor, design: Design, units: Sequence[Units]) -> Values:

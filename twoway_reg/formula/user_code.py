@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.request import Columns
+from ..data.uses import Columns
 from ..data.values import encode, is_numeric, looks_numeric, not_numbers
 from ..errors import DesignError
-from .parsing import Factor
+from .factors import Factor
 
 #: A float64 holds every integer up to this one.
 _EXACT_AS_FLOAT = 2**53

@@ -17,14 +17,14 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
-from ..data.request import Columns
 from ..data.units import Units
+from ..data.uses import Columns
 from ..design.cells import Design
 from ..errors import DesignError
 from ..pairs.sums import Variable
 from .coding import Product
 from .evaluation import Evaluator, Values, evaluate, some_rows, undefined
-from .parsing import Factor
+from .factors import Factor
 
 #: A roster's rows are repeated at most this often to stand for the grid of all pairs.
 _MOST_COPIES = 24

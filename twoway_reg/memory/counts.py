@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..data.counts import ColumnCounts, FactorCounts, ListedPairs, PeriodComparison, PeriodCounts
-from ..data.request import LARGEST_CODE, FactorUse, Period
+from ..data.request import Period
+from ..data.uses import LARGEST_CODE, FactorUse
 from ..data.values import is_all_finite, is_amount, is_missing, is_numeric
 from ..linalg import ROUND_OFF, Array
 from ..pairs.grid import Grid
@@ -126,6 +127,7 @@ def _count_codes(counts: ColumnCounts, column: pd.Series) -> None:
     values = column.to_numpy()
     for start in range(0, len(values), _PIECE):
         piece = values[start : start + _PIECE].astype(float)
+        counts.zeros += _count(piece == 0)
         counts.other_than_flags += _count(piece > 1)
         counts.other_than_codes += _count(np.abs(piece - piece.round().clip(0, LARGEST_CODE)) > 0)
         if counts.other_than_codes:

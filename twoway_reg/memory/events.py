@@ -6,16 +6,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from ..data.counts import SelectionCounts, UnmatchedIds
-from ..data.request import Columns, Period, Request
+from ..data.request import Period, Request
 from ..data.tables import Table
 from ..data.units import Units
+from ..data.uses import Columns
 from ..data.values import is_amount, is_boolean, not_numbers, tidy
 from ..design.cells import Design
 from ..errors import DesignError
@@ -34,12 +35,13 @@ class Events:
     placement: Placement
     #: Each of the period's pair columns, with a value for each event.
     columns: Columns
-    #: The user's labels of the events, which are the index of the columns.
+    #: The index of the columns. It holds the user's labels, unless `find_labels` does.
     index: pd.Index
     selection: SelectionCounts
     #: What evaluating each event term showed, and the stored columns that hold Booleans.
     terms: Mapping[str, TermValues]
     booleans: Collection[str]
+    find_labels: Callable[[], pd.Index] | None = None
     #: In the history: how many more rows belong to no pair of the experiment, and their ids.
     unmatched: int = 0
     unmatched_ids: Sequence[UnmatchedIds] = ()
@@ -47,9 +49,10 @@ class Events:
 
 def experiment_events(request: Request, terms: Mapping[str, EventTerm]) -> Events:
     """Read the experiment's events, and with them its units."""
-    table, selection = select_events(request, request.experiment)
+    table, selection, find_labels = select_events(request, request.experiment)
     units, placement = locate_experiment(request, table)
-    return _events(request.experiment, table, terms, units, placement, selection)
+    events = _events(request.experiment, table, terms, units, placement, selection)
+    return replace(events, find_labels=find_labels)
 
 
 def history_events(
@@ -58,7 +61,7 @@ def history_events(
     """Read those of the history's events that belong to a pair of the experiment."""
     history = request.history
     assert history is not None
-    table, selection = select_events(request, history)
+    table, selection, _ = select_events(request, history)
     buyers, sellers = locate_history(table, design)
     buyer = buyers.unit
     seller = sellers.unit

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..data.request import FactorUse, Period
+from ..data.request import Period
 from ..data.units import design_of
+from ..data.uses import FactorUse
 from ..data.values import is_missing
 from ..linalg import Array
 from .pairs import Merge, PairTable

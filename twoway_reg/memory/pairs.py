@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ..data.ids import per_unit
-from ..data.request import Columns, Period
+from ..data.request import Period
 from ..data.units import Units
+from ..data.uses import Columns
 from ..data.values import encode, is_amount
 from ..design.cells import Design
 from ..linalg import Array
@@ -154,13 +155,13 @@ def is_constant_within_units(placement: Placement, values: Array) -> bool:
 def _unmerged(events: Events, period: Period) -> PairTable:
     """The pair table of a period in which each event is a pair."""
     zeros = _has_zeros(events.placement, period)
+    index = events.index
+    columns = events.columns
+    if events.find_labels is not None:
+        index = events.find_labels()
+        columns = {name: column.set_axis(index) for name, column in columns.items()}
     return PairTable(
-        events.units,
-        events.placement,
-        events.columns,
-        events.index,
-        has_users_index=True,
-        zeros=zeros,
+        events.units, events.placement, columns, index, has_users_index=True, zeros=zeros
     )
 
 

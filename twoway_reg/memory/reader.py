@@ -61,7 +61,7 @@ class MemoryReader:
         self._tables[period] = table
         self._gaps[period] = gaps
         counts = count_period(period, events, columns, table, merge, gaps)
-        if period.is_history and period.timing is None:
+        if period.is_history and period.options.time is None:
             return replace(counts, shared_times=shared_times(self._request))
         return counts
 

@@ -7,9 +7,11 @@ same on an engine.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..data.counts import SelectionCounts, Span
 from ..data.groups import lend_blocks
@@ -19,6 +21,10 @@ from ..data.tables import Table
 from ..data.windows import Timing
 from ..design.sides import SIDES
 from ..linalg import Array
+from ..threads import in_parallel
+
+#: With more than this share of a table's rows, taking them by flags is faster than by position.
+_MOST_ROWS = 0.9
 
 
 class Selection(NamedTuple):
@@ -26,6 +32,9 @@ class Selection(NamedTuple):
 
     table: Table
     counts: SelectionCounts
+    #: Returns the user's labels of the events, if the table has numbered them anew. Labels take as
+    #: much memory as a column, and are not needed once events are merged.
+    find_labels: Callable[[], pd.Index] | None = None
 
 
 def select_events(request: Request, period: Period) -> Selection:
@@ -51,7 +60,12 @@ def select_events(request: Request, period: Period) -> Selection:
         is_early = _before_exposure(request, timing, table.take(rows), timing.times.ticks[rows])
         is_event[rows[is_early]] = False
         counts.unexposed = int(np.count_nonzero(is_early))
-    return Selection(_flagged_rows(table, is_event), counts)
+
+    events = _flagged_rows(table, is_event)
+    # A table copies a column when it is first read. Reading them all now shares that between cores.
+    names = {*request.options.ids, *period.stored_columns, *period.term_inputs}
+    in_parallel(events.__getitem__, sorted(names), len(events))
+    return Selection(events, counts, lambda: table.index[is_event])
 
 
 def _in_window(timing: Timing) -> Array:
@@ -89,11 +103,12 @@ def _before_exposure(request: Request, timing: Timing, events: Table, ticks: Arr
 
 
 def _flagged_rows(table: Table, flags: Array) -> Table:
-    """The flagged rows. In a log that is sorted by time they are a slice, which needs no copy."""
+    """The flagged rows, numbered from 0. In a log sorted by time they are a slice, and no copy."""
     count = int(np.count_nonzero(flags))
-    if count == len(table):
-        return table
-    first = int(flags.argmax())
+    first = int(flags.argmax()) if count else 0
+    rows: Array | slice = flags
     if flags[first : first + count].all():
-        return table.take(slice(first, first + count))
-    return table.take(np.flatnonzero(flags))
+        rows = slice(first, first + count)
+    elif count <= _MOST_ROWS * len(table):
+        rows = np.flatnonzero(flags)
+    return table.take(rows, pd.RangeIndex(count))

@@ -1,8 +1,7 @@
 """Evaluate ``sum_of`` and ``count`` on each event of a table in memory.
 
 `formula.event_terms` says what they mean, and `engines.terms` does the same on an engine. pandas
-does the work, but it takes a comparison with a null to be false, and so its opposite to be true. So
-this module walks the term's syntax tree itself, and keeps each condition as a `_Truth`.
+does the work, but this module walks the term's syntax tree, to keep each condition as a `Truth`.
 """
 
 from __future__ import annotations
@@ -10,7 +9,6 @@ from __future__ import annotations
 import ast
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -30,6 +28,7 @@ from ..formula.event_terms import (
 )
 from ..formula.syntax import CHOOSERS, function_name, handles_nulls, is_users_function, receiver_of
 from ..linalg import Array
+from .truth import Truth, as_flags, not_null
 
 _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
@@ -57,41 +56,6 @@ class TermValues(NamedTuple):
     nulls_filled: int
 
 
-@dataclass(frozen=True, eq=False)
-class _Truth:
-    """A condition on each event, which is true, false or null."""
-
-    true: Array
-    #: Flags the events on which it is false. That takes a search for nulls, and is seldom needed.
-    find_false: Callable[[], Array]
-
-    @classmethod
-    def of(cls, flags: Any, inputs: Sequence[Any] = ()) -> _Truth:
-        """Read Booleans, which are null where they are missing or any of the `inputs` is."""
-        true = _flags(flags)
-        for given in inputs:
-            true = true & _is_known(given)
-        return cls.false_unless_null(true, [flags, *inputs])
-
-    @classmethod
-    def false_unless_null(cls, true: Array, inputs: Sequence[Any]) -> _Truth:
-        """Complete a condition that is `true` on no event on which one of the `inputs` is null."""
-        return cls(true, lambda: reduce(operator.and_, map(_is_known, inputs), ~true))
-
-    def __invert__(self) -> _Truth:
-        return _Truth(self.find_false(), lambda: self.true)
-
-    def __and__(self, other: _Truth) -> _Truth:
-        return _Truth(self.true & other.true, lambda: self.find_false() | other.find_false())
-
-    def __or__(self, other: _Truth) -> _Truth:
-        return _Truth(self.true | other.true, lambda: self.find_false() & other.find_false())
-
-    @property
-    def null(self) -> Array:
-        return ~(self.true | self.find_false())
-
-
 def evaluate_terms(terms: Sequence[EventTerm], table: Table) -> dict[str, TermValues]:
     """Evaluate each term on the table's rows, and key the results by the terms' code."""
     names = dict.fromkeys(name for term in terms for name in term.columns)
@@ -109,7 +73,7 @@ def evaluate_terms(terms: Sequence[EventTerm], table: Table) -> dict[str, TermVa
 
 
 class _Evaluator:
-    """Evaluates the parts of one term. Each gives a Series, a `_Truth` or a constant."""
+    """Evaluates the parts of one term. Each gives a Series, a `Truth` or a constant."""
 
     def __init__(self, term: EventTerm, columns: Mapping[str, pd.Series], index: pd.Index) -> None:
         self._term = term
@@ -136,7 +100,7 @@ class _Evaluator:
 
         nulls_filled = 0
         if self._given_to_user:
-            is_complete = reduce(operator.and_, map(_is_known, self._given_to_user))
+            is_complete = reduce(operator.and_, map(not_null, self._given_to_user))
             nulls_filled = int(np.count_nonzero(values[~is_complete]))
         return TermValues(pd.Series(values, self._index, copy=False), skipped, nulls_filled)
 
@@ -149,16 +113,16 @@ class _Evaluator:
             return tidy(value).to_numpy(dtype=float)
         return np.full(len(self._index), value, dtype=float)
 
-    def _condition(self, node: ast.expr) -> _Truth:
+    def _condition(self, node: ast.expr) -> Truth:
         value = self._value(node)
         kind = _kind(value)
         self._term.check_condition(node, kind)
-        if isinstance(value, _Truth):
+        if isinstance(value, Truth):
             return value
         if kind == "null":
             nowhere = np.zeros(len(self._index), dtype=bool)
-            return _Truth(nowhere, lambda: nowhere)
-        return _Truth.of(np.full(len(self._index), value))
+            return Truth(nowhere, lambda: nowhere)
+        return Truth.of(np.full(len(self._index), value))
 
     def _value(self, node: ast.expr) -> Any:
         name = self._term.column_at(node)
@@ -199,35 +163,32 @@ class _Evaluator:
         if not isinstance(result, pd.Series):
             result = pd.Series(result, self._index, copy=False)
         result = _typed(result)
-        return _Truth.of(result, inputs) if result.dtype.kind == "b" else result
+        return Truth.of(result, inputs) if result.dtype.kind == "b" else result
 
     def _compare(self, node: ast.expr, comparison: type, left: Any, right: Any) -> Any:
         left_kind = _kind(left)
         right_kind = _kind(right)
         self._term.check_comparison(node, left_kind, right_kind)
-        if not isinstance(left, pd.Series | _Truth):  # It is a summary, such as spend.mean().
+        if not isinstance(left, pd.Series | Truth):  # It is a summary, such as spend.mean().
             left = pd.Series(left, self._index)
         if "null" in (left_kind, right_kind):
             return self._condition(ast.Constant(None))
         if compares_times(comparison, left_kind, right_kind, right):
             return self._compare_times(node, comparison, left, right)
 
-        if isinstance(left, _Truth):
+        if isinstance(left, Truth):
             left = self._as_number(left)
-        if isinstance(right, _Truth):
+        if isinstance(right, Truth):
             right = self._as_number(right)
         if comparison is ast.NotEq:  # Only this comparison holds of a null in pandas.
-            return ~_Truth.false_unless_null(_flags(left == right), [left, right])
-        holds = self._aligned(COMPARISONS[comparison](left, right), node)
-        return _Truth.false_unless_null(_flags(holds), [left, right])
+            return ~self._compare(node, ast.Eq, left, right)
+        if comparison is ast.Eq and left.dtype == object and isinstance(right, str):
+            holds = left.isin([right])  # On Python's strings this is three times as fast as ==.
+        else:
+            holds = COMPARISONS[comparison](left, right)
+        return Truth.false_unless_null(as_flags(holds), [left, right])
 
-    def _aligned(self, result: pd.Series, node: ast.expr) -> pd.Series:
-        """Refuse a result that has gained rows from a Series in the user's scope."""
-        if not result.index.equals(self._index):
-            self._by_event(result, node)
-        return result
-
-    def _compare_times(self, node: ast.expr, comparison: type, left: Any, right: Any) -> _Truth:
+    def _compare_times(self, node: ast.expr, comparison: type, left: Any, right: Any) -> Truth:
         code = ast.unparse(node)
         times = read_times(left, f"the column in {code}")
         if isinstance(right, pd.Series):
@@ -240,9 +201,9 @@ class _Evaluator:
 
         holds = compare_times(comparison, reaches)
         is_known = _has_time(times) & _has_time(other)
-        return _Truth(holds & is_known, lambda: ~holds & is_known)
+        return Truth(holds & is_known, lambda: ~holds & is_known)
 
-    def _is_among(self, node: ast.Call, receiver: ast.expr) -> _Truth:
+    def _is_among(self, node: ast.Call, receiver: ast.expr) -> Truth:
         """Evaluate ``column.isin(choices)``."""
         column = self._value(receiver)
         choices = self._term.choices(node)
@@ -253,11 +214,13 @@ class _Evaluator:
         if choices and "time" in kinds:
             tests = [self._compare(node, ast.Eq, column, choice) for choice in choices]
             return reduce(operator.or_, tests)
-        if isinstance(column, _Truth):
+        if isinstance(column, Truth):
             column = self._as_number(column)
         if kinds <= {"number", "boolean"}:  # pandas would not match True with 1.0.
             choices = [choice + 0 for choice in choices]
-        return _Truth.false_unless_null(_flags(column.isin(choices)), [column])
+        if column.dtype == np.float32:  # Then 4.1 equals the 4.1 that was stored, as under ==.
+            choices = [np.float32(choice) for choice in choices]
+        return Truth.false_unless_null(as_flags(column.isin(choices)), [column])
 
     def _arithmetic(self, node: ast.BinOp) -> Any:
         left = self._value(node.left)
@@ -284,7 +247,7 @@ class _Evaluator:
         arguments = [self._value(argument) for argument in node.args]
         keywords = {keyword.arg: self._value(keyword.value) for keyword in node.keywords}
         inputs = [subject, *arguments, *keywords.values()]
-        if name == "astype" and isinstance(subject, _Truth) and _is_numeric_type(arguments[0]):
+        if name == "astype" and isinstance(subject, Truth) and _is_numeric_type(arguments[0]):
             return self._as_number(subject)
 
         if any(map(is_users_function, [function, *inputs])):
@@ -315,14 +278,14 @@ class _Evaluator:
             subject, owner = self._attribute(node.value)
             return subject, getattr(owner, node.attr)
         subject = self._value(node.value)
-        if isinstance(subject, _Truth):
+        if isinstance(subject, Truth):
             booleans = pd.Series(pd.arrays.BooleanArray(subject.true, subject.null), self._index)
             return subject, getattr(booleans, node.attr)
         return subject, getattr(self._as_argument(subject), node.attr)
 
     def _as_number(self, value: Any) -> Any:
         """Turn conditions and numbers into float64, with NaN for null. Leave all else as it is."""
-        if isinstance(value, _Truth):
+        if isinstance(value, Truth):
             return pd.Series(np.where(value.null, np.nan, value.true), self._index, copy=False)
         if isinstance(value, pd.Series) and value.dtype.kind in "iuf":
             return pd.Series(value.to_numpy(float, na_value=np.nan), value.index, copy=False)
@@ -334,7 +297,7 @@ class _Evaluator:
         """Put a value in the form that functions take: plain, and too wide to overflow early."""
         if isinstance(value, list):
             return [self._as_argument(item) for item in value]
-        if isinstance(value, _Truth) and not value.null.any():
+        if isinstance(value, Truth) and not value.null.any():
             return pd.Series(value.true, self._index, copy=False)
         if isinstance(value, pd.Series) and _is_safe(value):
             return value.astype(np.int64) if is_numeric(value) else value
@@ -360,33 +323,17 @@ def _typed(column: pd.Series) -> pd.Series:
 
 def _kind(value: Any) -> str:
     """The kind of a part's value. A column's is that of its first value that is not null."""
-    if isinstance(value, _Truth):
+    if isinstance(value, Truth):
         return "boolean"
     return kind_of_constant(first_value(value) if isinstance(value, pd.Series) else value)
 
 
 def _is_by_event(value: Any) -> bool:
-    return isinstance(value, pd.Series | _Truth)
-
-
-def _is_known(value: Any) -> Any:
-    """Flag the events on which a value is not null. A constant gives one flag for all."""
-    if isinstance(value, _Truth):
-        return ~value.null
-    if isinstance(value, pd.Series):
-        return value.notna().to_numpy()
-    return np.True_
+    return isinstance(value, pd.Series | Truth)
 
 
 def _has_time(times: Times) -> Any:
     return np.True_ if times.missing is None else ~times.missing
-
-
-def _flags(booleans: Any) -> Array:
-    """Booleans of any dtype as a plain array, in which a null is False."""
-    if isinstance(booleans, pd.Series) and booleans.dtype != bool:
-        return booleans.to_numpy(dtype=bool, na_value=False)
-    return np.asarray(booleans)
 
 
 def _is_safe(value: Any) -> bool:

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from ..data.ids import per_unit
-from ..data.request import Columns
+from ..data.uses import Columns
 from ..design.sides import SIDES
 from ..errors import DesignError
 from ..formula.coding import Product
 from ..formula.evaluation import UndefinedError, Values, evaluate, some_rows
-from ..formula.parsing import Factor
+from ..formula.factors import Factor
 from ..formula.variables import (
     Evaluated,
     VariableMaker,

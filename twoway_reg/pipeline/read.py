@@ -16,7 +16,7 @@ from ..data.options import Options
 from ..data.request import Period, Request, make_request
 from ..data.rules.errors import check_period, check_periods_differ
 from ..data.rules.notes import period_notes
-from ..data.rules.times import check_periods_in_order, overlapping_dates
+from ..data.rules.times import check_periods_in_order, history_warnings
 from ..data.rules.totals import misread_numerator
 from ..data.rules.warnings import outcome_warnings, overlapping_history, shared_warnings
 from ..data.units import Units
@@ -163,7 +163,7 @@ def _make_dataset(
         histories = expansion.histories
         comparisons = list(map(reader.compare_periods, expansion.outcomes, histories))
         check_periods_differ(comparisons, request.options)
-        shared += overlapping_dates(request, counts[request.history].shared_times)
+        shared += history_warnings(request, counts[request.history])
         for place, outcome in enumerate(experiment.outcomes):
             by_outcome[place] += overlapping_history(outcome, comparisons[place], pairs.design)
 

@@ -14,7 +14,7 @@ from typing import Any
 
 from ..formula.coding import Choice
 from ..formula.evaluation import Evaluator
-from ..formula.parsing import make_factor
+from ..formula.factors import make_factor
 from ..formula.recipe import Ingredient, Recipe
 from .values import Packed, pack_array, pack_labels, unpack_array, unpack_labels
 

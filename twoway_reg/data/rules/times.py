@@ -1,4 +1,4 @@
-"""The rules about the events' times: errors, notes, and the warning of a history that overlaps."""
+"""The rules about the events' times: errors, notes, and warnings of a history that overlaps."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from ...design.sides import SIDES
 from ...errors import DesignError, counted
 from ..counts import PeriodCounts, SharedTimes
 from ..request import Period, Request
-from ..times import written
-from ..windows import is_before
+from ..times import Moment, written
+from ..windows import Timing, is_before
 
 _WHY_OVERLAP_MATTERS = "A history that overlaps the experiment absorbs part of the effects."
 
@@ -45,28 +45,68 @@ def check_periods_in_order(request: Request, now: PeriodCounts, past: PeriodCoun
     past_timing = request.history.timing
     if timing is None or past_timing is None:
         return
-    if timing.window.start is not None:
-        start = timing.window.start.moment
-    elif now.selection.span is not None:
-        start = now.selection.span.first
-    else:
-        return
-    if past_timing.window.end is not None:
-        end = past_timing.window.end.moment
-        overlaps = is_before(start, end)
-    else:
-        assert past.selection.span is not None  # An empty history has been refused.
-        end = past.selection.span.last
-        overlaps = not is_before(end, start)
-    if overlaps:
+    start = _start(timing, now)
+    if start is not None and _runs_past(past_timing, past, start):
         raise DesignError(
-            f"By {timing.column!r}, {request.history.table.what} runs to {written(end)}, but the "
-            f"experiment begins at {written(start)}. {_WHY_OVERLAP_MATTERS} If the assignment was "
-            f"at the time t, pass window=(t, None) and {past_timing.window.keyword}(None, t)."
+            f"By {timing.column!r}, {request.history.table.what} runs to "
+            f"{written(_end(past_timing, past))}, but the experiment begins at {written(start)}. "
+            f"{_WHY_OVERLAP_MATTERS} If the assignment was at the time t, pass window=(t, None) "
+            f"and {past_timing.window.keyword}(None, t)."
         )
 
 
-def overlapping_dates(request: Request, shared: Sequence[SharedTimes]) -> list[str]:
+def history_warnings(request: Request, past: PeriodCounts) -> list[str]:
+    """Warn of a history that may overlap the experiment, where that is not certain."""
+    assert request.history is not None
+    timing = request.experiment.timing
+    past_timing = request.history.timing
+    what = request.history.table.what
+    if timing is None:
+        return _overlapping_dates(request, past.shared_times)
+    if past_timing is None:
+        return [
+            f"{what} has no column {timing.column!r}, so nothing shows that it is over before the "
+            f"experiment begins. {_WHY_OVERLAP_MATTERS} Add the column. If its rows are totals, "
+            "give them any time within their period."
+        ]
+    exposure = timing.first_exposure
+    if exposure is None or not _runs_past(past_timing, past, exposure):
+        return []
+    return [
+        f"By {request.options.exposure!r}, exposure begins at {written(exposure)}, but {what} runs "
+        f"to {written(_end(past_timing, past))}. {_WHY_OVERLAP_MATTERS} If the treatment began "
+        f"with the exposure, end {past_timing.window.keyword} there. If it began later, move the "
+        "earlier exposures up to its start."
+    ]
+
+
+def _start(timing: Timing, counts: PeriodCounts) -> Moment | None:
+    """When the experiment begins, or None if it has no event to say so."""
+    if timing.window.start is not None:
+        return timing.window.start.moment
+    span = counts.selection.span
+    if span is None:
+        return None
+    exposure = timing.first_exposure
+    return exposure if exposure is not None and is_before(span.first, exposure) else span.first
+
+
+def _end(history: Timing, counts: PeriodCounts) -> Moment:
+    """The end of the history's window or, if that is open, the time of its last event."""
+    if history.window.end is not None:
+        return history.window.end.moment
+    assert counts.selection.span is not None  # An empty history has been refused.
+    return counts.selection.span.last
+
+
+def _runs_past(history: Timing, counts: PeriodCounts, moment: Moment) -> bool:
+    """Whether the history holds a moment or any later one. A window leaves out its own end."""
+    if history.window.end is not None:
+        return is_before(moment, _end(history, counts))
+    return not is_before(_end(history, counts), moment)
+
+
+def _overlapping_dates(request: Request, shared: Sequence[SharedTimes]) -> list[str]:
     """Warn of a history whose times reach into the data's, where no ``time=`` was named.
 
     One column that sets the periods apart clears them. Others, such as a date of delivery, can

@@ -1,7 +1,7 @@
 """The rules about terms that read a pair's total where the user may have meant each event.
 
 Each message gives the user's own term in the form that reads each event. It also gives a form that
-means the total and gets no warning, where that can be meant. `formula.misreading` writes them.
+means the total and gets no warning, where that can be meant. `formula.review` writes them.
 """
 
 from __future__ import annotations
@@ -10,7 +10,8 @@ from collections.abc import Sequence
 
 from ...errors import DesignError, counted, examples
 from ..counts import PeriodCounts
-from ..request import FactorUse, Period
+from ..request import Period
+from ..uses import FactorUse
 
 
 def check_no_inverted_totals(period: Period, counts: PeriodCounts) -> None:
@@ -32,19 +33,14 @@ def skipping_nulls(period: Period, counts: PeriodCounts, columns: Sequence[str])
     if not period.is_log:
         return ""
     rewritten = []
-    example = ""
+    lacking = []
     for outcome in dict.fromkeys(period.outcomes):
         kinds = _kinds(outcome, period, counts)
         with_nulls = [name for name in columns if name in kinds]
         if with_nulls:
             rewritten.append(outcome.review.rewritten(kinds, with_nulls))
-            example = with_nulls[0] if with_nulls[0].isidentifier() else f"Q({with_nulls[0]!r})"
-    if not rewritten:
-        return ""
-    return (
-        f"To skip just the events that have no value, write {', '.join(rewritten[:3])}. For a mean "
-        f"of the values, divide in a Ratio by count(where={example}.notna())."
-    )
+            lacking += with_nulls
+    return _skipping(rewritten[:3], lacking[0]) if rewritten else ""
 
 
 def misread_outcome(
@@ -113,7 +109,7 @@ def dropped_from_log(factor: FactorUse, experiment: Period, counts: PeriodCounts
     way_out = "Fill in the missing values, as with .fillna(0)."
     if factor in experiment.outcomes:
         rewritten = factor.review.rewritten(_kinds(factor, experiment, counts), with_nulls)
-        way_out = f"To skip just the events that have no value, write {rewritten}."
+        way_out = _skipping([rewritten], with_nulls[0])
     return [
         f"missing='drop' leaves out {counted(dropped, 'pair')} for having an event that lacks "
         f"{examples(with_nulls)}. The more events a pair has, the likelier it is to go, and "
@@ -134,6 +130,14 @@ def nulls_filled_by_user(factor: FactorUse, counts: PeriodCounts) -> list[str]:
     ]
 
 
+def _skipping(rewritten: Sequence[str], column: str) -> str:
+    operand = column if column.isidentifier() else f"Q({column!r})"
+    return (
+        f"To skip just the events that have no value, write {', '.join(rewritten)}. For a mean of "
+        f"the values, divide in a Ratio by count(where={operand}.notna())."
+    )
+
+
 def _both_forms(outcome: FactorUse, kinds: dict[str, str], by_event: str) -> str:
     return (
         f"To read each event, write {by_event}. If the pair's total is meant, write "
@@ -150,6 +154,8 @@ def _kinds(factor: FactorUse, period: Period, counts: PeriodCounts) -> dict[str,
             kinds[name] = "boolean"
         elif name not in period.tested_columns or column.other_than_codes:
             kinds[name] = "amount"
+        elif column.other_than_flags:
+            kinds[name] = "code" if column.zeros else "rating"
         else:
-            kinds[name] = "code" if column.other_than_flags else "flag"
+            kinds[name] = "flag" if column.zeros else "ones"
     return kinds

@@ -15,7 +15,8 @@ from ...errors import counted, examples, plain
 from ..counts import PeriodComparison, PeriodCounts
 from ..ids import per_unit
 from ..ordering import smallest_first
-from ..request import FactorUse, Period
+from ..request import Period
+from ..uses import FactorUse
 from .notes import added_up_columns
 from .totals import dropped_from_log, misread_outcome, nulls_filled_by_user
 
