@@ -19,7 +19,7 @@ import narwhals.stable.v2 as nw
 from ..data.request import Period, Request
 from ..errors import DesignError
 from ..formula.event_terms import EventTerm
-from .backend import as_floats, explaining_errors, flag, integer_parts, is_long_integer
+from .backend import as_floats, explaining_errors, integer_parts, is_long_integer
 from .selection import TIME, Exposures, Key, in_window, within_windows
 from .tables import WIDE_INTEGERS, table_of
 from .terms import Input, translate_term
@@ -119,7 +119,8 @@ class EngineEvents:
         ``event`` is 1, each amount is a float, and a long integer also has the floats ``_high``
         and ``_low``, which add up to it exactly. On a row that is no event of that period, they
         and the labels that are not keys are null. Where there are times, ``untimed`` and
-        ``unexposed`` are 1 on the rows that `data.counts.SelectionCounts` counts, and else 0.
+        ``unexposed`` are 1 on the rows that `data.counts.SelectionCounts` counts, and else null.
+        An engine needs less memory to count them than it would to sum them.
         """
         frames = []
         for periods in self._groups:
@@ -161,7 +162,7 @@ class EngineEvents:
         if is_event is not None:
             columns = {alias: nw.when(is_event).then(value) for alias, value in columns.items()}
         for field, condition in self.selection_conditions(period).items():
-            columns[prefix(period) + field] = flag(condition)
+            columns[prefix(period) + field] = nw.when(condition).then(nw.lit(1, nw.Int16))
         return columns
 
     def selection_conditions(self, period: Period) -> dict[str, Any]:

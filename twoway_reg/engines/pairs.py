@@ -76,7 +76,7 @@ def pair_frame(events: EngineEvents, kept: Collection[str]) -> Any:
             nw.col(f"{prefix(period)}event").count() if events.marks_events else nw.len()
         )
         for field in events.selection_conditions(period):
-            summaries[prefix(period) + field] = nw.col(prefix(period) + field).cast(nw.Int64).sum()
+            summaries[prefix(period) + field] = nw.col(prefix(period) + field).count()
     for name, alias in events.labels.items():
         if name not in events.keys:
             summaries |= _summaries(alias)
