@@ -81,7 +81,7 @@ def test_a_bound_with_no_zone_is_read_in_the_columns_across_a_change_of_clocks(d
 
 
 def through_csv(events, **keywords):
-    return pd.read_csv(io.StringIO(events.to_csv(index=False, **keywords)))
+    return pd.read_csv(io.StringIO(events.drop(columns="rating").to_csv(index=False, **keywords)))
 
 
 def test_times_left_as_text_in_a_csv():
@@ -208,6 +208,7 @@ OVERLAPPING = between(EVENTS, (None, "2025-03-15"))
         ({"time": EVENTS["ts"]}, "pass time='ts'"),
         ({"time": "paid"}, "must hold timestamps, dates or numbers"),
         ({"time": "event"}, "not an ISO date"),
+        ({"data": EVENTS.assign(ts=None), "window": MARCH}, "holds no time"),
         ({"data": WITH_NULLS}, "In 3 rows, the column 'ts' of data is missing"),
         ({"data": WITH_NULLS, "window": MARCH}, "In 3 rows"),
         ({"data": NOW, "history": WITH_NULLS, "history_window": FEBRUARY}, "3 rows.*history="),

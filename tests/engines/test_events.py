@@ -265,6 +265,8 @@ def test_text_is_put_in_order_only_where_the_order_is_known(engine, engine_name)
 @pytest.mark.parametrize("engine_name", ["duckdb", "polars", "spark"])
 def test_partitions_outside_the_windows_are_not_read(engine_name, request, tmp_path):
     """A file outside them is damaged. Only the count of the rows that were left out is lost."""
+    if engine_name == "polars":
+        pytest.importorskip("polars", "1.44.2", "Older Polars skips none, as the manual says.")
     dataset = pytest.importorskip("pyarrow.dataset")
     table = pytest.importorskip("pyarrow").Table.from_pandas(
         CLEAN[["buyer", "seller", "spend"]].assign(week=CLEAN["ts"].dt.day_of_year // 7)

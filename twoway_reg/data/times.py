@@ -155,6 +155,11 @@ def read_times(column: pd.Series, what: str) -> Times:
         return _read_timestamps(column, what)
 
     example = first_value(column)
+    if example is None:
+        raise DesignError(
+            f"{_capital(what)} holds no time: it has no rows, or is missing in all of them. Check "
+            "the query or the join that made it."
+        )
     if isinstance(example, str):
         return _read_text(column, what)
     if is_time(example):
