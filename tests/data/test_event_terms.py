@@ -52,14 +52,14 @@ def test_each_kind_of_term(container):
     check_terms(CONTAINERS[container](EVENTS), EVENTS, KINDS)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(7))
 def test_random_terms_nulls_and_windows(seed):
     check_random_case(seed, list(CONTAINERS.values())[seed % len(CONTAINERS)])
 
 
 @pytest.mark.slow
 def test_many_more_random_cases():
-    for seed in range(12, 150):
+    for seed in range(7, 150):
         check_random_case(seed, list(CONTAINERS.values())[seed % len(CONTAINERS)])
 
 

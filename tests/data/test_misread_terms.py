@@ -17,7 +17,7 @@ from event_logs import (
 )
 from helpers import caught, fit
 
-from twoway_reg import DesignError, Ratio, power
+from twoway_reg import DesignError, Ratio, power, scorecard
 
 EVENTS = make_events(4).assign(flag=lambda e: 1 * e["paid"], status=lambda e: 200 + 100 * e["code"])
 EVENTS = EVENTS.assign(items=1 + EVENTS["code"], one=1)
@@ -129,9 +129,14 @@ def test_each_spelling_is_rewritten_to_the_right_value():
     _, warnings = said(EVENTS, list(MISREAD), eval_env=SCOPE)
     by_event, of_totals = zip(*advice(warnings), strict=True)
     assert len(by_event) == len(MISREAD)
-    for term, value in zip(by_event, MISREAD.values(), strict=True):
-        check_terms(EVENTS, EVENTS, {term: value}, eval_env=SCOPE)
-    assert not advice(said(EVENTS, [*by_event, *of_totals], eval_env=SCOPE)[1])
+    names = [f"m{k}" for k in range(len(MISREAD))]
+    meant = {name: value(EVENTS) for name, value in zip(names, MISREAD.values(), strict=True)}
+    advised = dict(zip(names, by_event, strict=True))
+    same_figures(
+        figures(EVENTS, advised, eval_env=SCOPE, **LOG), figures(pair_totals(EVENTS, meant), names)
+    )
+    _, warnings = caught(lambda: scorecard(EVENTS, [*by_event, *of_totals], eval_env=SCOPE, **LOG))
+    assert not advice(warnings)
 
 
 @pytest.mark.parametrize(

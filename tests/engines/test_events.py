@@ -43,6 +43,7 @@ def without_zone(text):
     return text.replace(" Etc/UTC", "").replace(" UTC", "")
 
 
+@also_on("ibis", "spark", "postgres")
 def test_each_kind_of_term(engine):
     """Several terms share a metric, with weights that keep them apart, to make one small query."""
     items = list(KINDS.items())
@@ -61,7 +62,7 @@ def test_each_kind_of_term(engine):
     "seed",
     [
         pytest.param(0, marks=also_on("ibis", "spark_connect")),
-        pytest.param(1, marks=also_on("duckdb", "spark", "postgres")),
+        pytest.param(1, marks=also_on("spark", "postgres")),
         pytest.param(2, marks=also_on()),
     ],
 )
@@ -145,7 +146,7 @@ def test_two_columns_of_times_and_long_integers(engine, engine_name):
         check_terms(data, events, terms)
 
 
-@also_on("duckdb")
+@also_on()
 def test_the_notes_and_warnings_are_those_in_memory(engine):
     metrics = [
         "sum_of(rating, where=paid)",
