@@ -116,6 +116,26 @@ def test_names_come_from_the_scope_and_from_q():
     check_terms(events, CLEAN, terms, eval_env=scope)
 
 
+def test_no_condition_and_constant_ones():
+    terms = {
+        "count(where=None)": lambda e: 1,
+        "I(count() + count(None) + count(where=True))": lambda e: 3,
+        "sum_of(spend, where=None)": lambda e: e.spend,
+    }
+    for table in (CLEAN, pl.from_pandas(CLEAN).lazy()):
+        check_terms(table, CLEAN, terms)
+
+
+def test_a_series_from_the_scope_must_line_up_with_the_events():
+    events = CLEAN.sample(frac=1, random_state=0)
+    keywords = {"time": "ts", "eval_env": {"mask": events["paid"], "fee": events["qty"]}}
+    terms = {"sum_of(spend * fee, where=mask)": lambda e: e.spend * e.qty * e.paid}
+    check_terms(events, events, terms, **keywords)
+    for table, window in ((CLEAN, None), (events, MARCH)):
+        with pytest.raises(DesignError, match="one value for each event"):
+            figures(table, ["count(where=mask)"], window=window, **keywords, **LOG)
+
+
 def test_the_users_own_sum_of_wins():
     doubled = figures(CLEAN, {"m": "sum_of(spend)"}, eval_env={"sum_of": lambda x: 2 * x}, **LOG)
     same_figures(doubled, 2 * figures(CLEAN, {"m": "spend"}, **LOG))

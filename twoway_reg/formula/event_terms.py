@@ -25,6 +25,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.times import is_iso, is_time
+from ..data.uses import COUNT
 from ..errors import DesignError, plain
 from .syntax import as_python_reads, compares_with_itself, function_name, name_of, receiver_of
 
@@ -86,6 +87,8 @@ class EventTerm:
         unparsed = cls(code, None, None, columns, namespace)
         simplifier = _Simplifier(unparsed)
         parts = {name: simplifier.visit(node) for name, node in _arguments(call, code).items()}
+        if not parts:  # It may be spelt count(where=None).
+            return cls(COUNT, None, None, columns, namespace)
         return cls(code, parts.get("value"), parts.get("where"), columns, namespace)
 
     def column_at(self, node: ast.AST) -> str | None:

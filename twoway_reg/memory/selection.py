@@ -61,6 +61,8 @@ def select_events(request: Request, period: Period) -> Selection:
         is_event[rows[is_early]] = False
         counts.unexposed = int(np.count_nonzero(is_early))
 
+    if is_event.all():
+        return Selection(table, counts)
     events = _flagged_rows(table, is_event)
     # A table copies a column when it is first read. Reading them all now shares that between cores.
     names = {*request.options.ids, *period.stored_columns, *period.term_inputs}

@@ -106,7 +106,7 @@ class _Evaluator:
 
     def _summand(self, node: ast.expr) -> Array:
         """The value of ``sum_of`` on each event, as floats with NaN for null."""
-        value = self._value(node)
+        value = self._by_event(self._value(node), node)
         self._term.check_value(node, _kind(value))
         value = self._as_number(value)
         if isinstance(value, pd.Series):
@@ -114,7 +114,7 @@ class _Evaluator:
         return np.full(len(self._index), value, dtype=float)
 
     def _condition(self, node: ast.expr) -> Truth:
-        value = self._value(node)
+        value = self._by_event(self._value(node), node)
         kind = _kind(value)
         self._term.check_condition(node, kind)
         if isinstance(value, Truth):
