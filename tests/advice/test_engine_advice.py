@@ -97,6 +97,7 @@ ENGINES = [
 # fmt: on
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("row", ENGINES, ids=lambda row: row[0])
 def test_the_advice_works(row, monkeypatch):
     # A small table gets the messages of one in memory, so these count as large.

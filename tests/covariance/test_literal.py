@@ -78,6 +78,7 @@ def test_excluded_pairs(grid, right):
     check(results, Literal(right, grid, eligible=eligible))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("right", [SATURATED, FISHER, LIN, "wb + ws"])
 @pytest.mark.parametrize("design", DESIGNS)
 def test_strata_and_clusters(design, right):

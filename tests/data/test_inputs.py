@@ -104,6 +104,7 @@ def clean_fits():
     return {formula: fit(formula, grid) for formula in formulas}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("change", SAME)
 def test_same_as_the_clean_frame(grid, read, change, clean_fits):
     changed = SAME[change](grid)

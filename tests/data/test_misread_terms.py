@@ -125,6 +125,7 @@ def advice(warnings):
     return re.findall(pattern, warnings)
 
 
+@pytest.mark.thorough
 def test_each_spelling_is_rewritten_to_the_right_value():
     _, warnings = said(EVENTS, list(MISREAD), eval_env=SCOPE)
     by_event, of_totals = zip(*advice(warnings), strict=True)

@@ -152,6 +152,7 @@ def two_way_variance(y, arms):
     return (scores.sum(axis=0) ** 2).sum() + (scores.sum(axis=1) ** 2).sum()
 
 
+@pytest.mark.thorough
 @settings(
     max_examples=120,
     derandomize=True,

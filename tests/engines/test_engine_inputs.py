@@ -103,6 +103,7 @@ def test_a_spark_collation(engine_name, request):
     is_right(table.selectExpr("buyer", "seller COLLATE UNICODE_CI_AI AS seller", "y"), rosters)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "setting",
     [

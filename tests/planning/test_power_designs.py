@@ -167,6 +167,7 @@ def test_trivial_designs_give_the_plain_plan(grid, keywords, covariates, method)
     close(power(grid, "y", **options, **keywords), power(grid, "y", **options))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("design", ["plain", "strata and clusters", "blocks"])
 def test_a_log_gives_the_plan_of_its_grid(design, method):
     grid, rosters = designed(1)

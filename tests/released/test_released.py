@@ -127,6 +127,7 @@ def planned(name):
     return observe(calls.PLANS[name])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", calls.PLANS)
 def test_the_exact_figures_of_a_plan(name):
     recorded = read(RELEASE, "plans")[name]["result"]
@@ -134,6 +135,7 @@ def test_the_exact_figures_of_a_plan(name):
     assert_as_recorded(planned(name)["result"], exact)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", calls.PLANS)
 def test_the_monte_carlo_figures_of_a_plan_have_not_moved(name):
     """Unlike the rest, these may move within their error if a release draws its placebos anew."""
