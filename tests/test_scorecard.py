@@ -29,6 +29,7 @@ def market():
     return grid, events, past, rosters
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("cov_type", ["guarded", "twoway"])
 @pytest.mark.parametrize("adjust", ["fisher", "lin"])
 def test_a_plain_metric_is_its_own_fit(market, adjust, cov_type):

@@ -258,6 +258,7 @@ DESIGNS = [
 # fmt: on
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("row", [*TABLES, *UNITS, *DESIGNS], ids=lambda row: row[0])
 def test_the_advice_works(row):
     follow(row)

@@ -76,6 +76,7 @@ def zero_if_null(values):
     return values.where(values.notna(), 0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("missing", ["raise", "drop"])
 @pytest.mark.parametrize(
     "term",

@@ -23,6 +23,7 @@ FORMULAS = [
 ]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("formula", FORMULAS)
 @pytest.mark.parametrize(
     ("seed", "density", "decompose"), [(0, 0.15, False), (1, 0.4, True), (2, 0.95, False)]

@@ -99,6 +99,7 @@ def compare_readers(seed, engine):
         close(*means, atol=1e-12)
 
 
+@pytest.mark.thorough
 @pytest.mark.also_on()
 @pytest.mark.parametrize("seed", QUICK_SEEDS)
 def test_both_readers_say_the_same(engine, seed):

@@ -149,6 +149,7 @@ def test_a_covariate_that_is_zero_on_every_repeated_pair_needs_no_scan_for_units
     assert scans() == 2
 
 
+@pytest.mark.thorough
 def test_a_scorecard_takes_one_scan(watch, engine):
     table, scans = watch(EVENTS)
     keywords = ZERO | ROSTERS | {"covariates": ["age"], "subgroups": ["scity"]}

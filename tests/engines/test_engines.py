@@ -84,6 +84,7 @@ def test_odd_names_and_types_stay_data(engine, grid):
     same_effects(results, fit(FISHER, grid))
 
 
+@pytest.mark.thorough
 def test_summing_spares_unit_covariates_and_doubts_copied_ones(engine, grid):
     events = as_events(grid)
     same_fit(fit(FISHER, engine(events), duplicates="sum"), fit(FISHER, grid))
@@ -93,6 +94,7 @@ def test_summing_spares_unit_covariates_and_doubts_copied_ones(engine, grid):
         ).fit()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("formula", "change", "message"),
     [

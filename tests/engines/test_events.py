@@ -88,6 +88,7 @@ DIALECTS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "form", [pytest.param(form, marks=DIALECTS.get(form, also_on())) for form in FORMS]
 )
@@ -210,6 +211,7 @@ WITH_NULLS = CLEAN.assign(ts=CLEAN["ts"].mask(CLEAN.index < 3))
 OVERLAPPING = between(CLEAN, (None, "2025-03-15"))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("term", "data", "keywords"),
     [
@@ -263,6 +265,7 @@ def test_text_is_put_in_order_only_where_the_order_is_known(engine, engine_name)
         check_terms(engine(CLEAN), CLEAN, terms)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("engine_name", ["duckdb", "polars", "spark"])
 def test_partitions_outside_the_windows_are_not_read(engine_name, request, tmp_path):
     """A file outside them is damaged. Only the count of the rows that were left out is lost."""

@@ -114,6 +114,7 @@ def test_transforms_in_a_scorecard(engine):
     close(ours.effects(by="region"), theirs.effects(by="region"), 1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "source"),
     [
@@ -147,6 +148,7 @@ def test_designs(engine, name, source):
         check(engine, formula, log, pair_covariates=["x"], missing="drop", **keywords)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name",
     [
@@ -180,6 +182,7 @@ def test_pairs_across_blocks_are_refused(engine):
         fit(SATURATED, engine(log), blocks="city", **ZERO, **rosters)
 
 
+@pytest.mark.thorough
 def test_subgroups_on_both_sides(engine):
     rosters = ROSTERS | {"sellers": ROSTERS["sellers"].assign(large=lambda d: d["size"] > 1)}
     check(engine, UNITS, EVENTS, subgroups=["region", "large"], **ZERO, **rosters)
@@ -264,6 +267,7 @@ def test_values_far_from_zero_and_a_nearly_exact_fit(engine):
     check(engine, UNITS, grid[["buyer", "seller", "y"]], **ROSTERS)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("formula", "data", "keywords", "message"),
     [
@@ -278,6 +282,7 @@ def test_doubts_about_the_data(engine, formula, data, keywords, message):
     assert message in check(engine, formula, data, ["guarded"], **keywords, **ROSTERS)
 
 
+@pytest.mark.thorough
 def test_columns_in_both_the_data_and_a_roster(engine):
     check(engine, UNITS + " + region", GRID, **ROSTERS)
     check(engine, UNITS, GRID.astype({"age": np.float32}), **ROSTERS)

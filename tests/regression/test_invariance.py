@@ -60,6 +60,7 @@ def test_swapping_the_sides_swaps_the_spillovers(data, cov_type):
     close(swapped.effects().iloc[[0, 2, 1, 3]], fit(FORMULA, data, cov_type).effects(), atol=1e-12)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(("rng", "use_t"), [(0, None), (1, True), (2, False)], indirect=["rng"])
 def test_every_view_of_a_coefficient_or_effect_agrees(data, cov_type, use_t):
     results = fit(FORMULA, data, cov_type).model.fit(cov_type, use_t=use_t)
