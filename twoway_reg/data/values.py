@@ -32,6 +32,9 @@ from .ordering import smallest_first
 #: A column's codes, with one for each row, and the labels that they stand for.
 Encoded = tuple[Array, pd.Index]
 
+#: A float64 holds every integer up to this one.
+EXACT_AS_FLOAT = 2**53
+
 #: The kind that holds Python objects of each type that pandas can infer.
 _KIND_OF_INFERRED_TYPE = {
     "boolean": "b",

@@ -20,6 +20,7 @@ from ..formula.evaluation import evaluate
 from ..formula.expansion import undefined_in_history
 from ..formula.factors import Factor
 from ..formula.parsing import Formula
+from ..formula.request import factors_of
 from ..formula.variables import undefined_on_absent_pairs
 from ..linalg import Array
 from .backend import flag, is_infinite
@@ -27,7 +28,7 @@ from .counts import is_unit, may_be_misspelt
 from .events import EngineEvents, is_blank
 from .pairs import PairColumn, events_in, pair_frame
 from .query import Query, matched
-from .scan import MainQuery, factors_of
+from .scan import MainQuery
 from .tables import fetched_table
 from .units import EngineUnits
 

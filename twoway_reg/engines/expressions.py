@@ -24,12 +24,12 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import patsy.builtins
 
+from ..data.values import EXACT_AS_FLOAT
+from ..formula.syntax import is_none
 from .backend import float_constant
 
 #: Below this, log(1 + x) has fewer digits than two terms of its series.
 _TINY = 1e-5
-#: From this size on, a float cannot hold every integer.
-_LONG_INTEGER = 2**53
 
 
 class Untranslatable(Exception):
@@ -132,10 +132,10 @@ class _Translator:
         """Translate a node's arguments and apply its rule. With no rule, refuse the node."""
         if rule is None:
             raise Untranslatable(ast.unparse(node))
-        values = [None if _is_none(argument) else self.value_of(argument) for argument in arguments]
+        values = [None if is_none(argument) else self.value_of(argument) for argument in arguments]
         keyword_values = {}
         for keyword in keywords:
-            if not _is_none(keyword.value):
+            if not is_none(keyword.value):
                 # An argument written as **mapping has no name, and no rule takes "".
                 keyword_values[keyword.arg or ""] = self.value_of(keyword.value)
         try:
@@ -154,14 +154,10 @@ class _Translator:
         return None
 
 
-def _is_none(node: ast.expr) -> bool:
-    return isinstance(node, ast.Constant) and node.value is None
-
-
 def constant_value(value: Any) -> Value:
     """Translate a Python or NumPy number."""
     parts = None
-    if isinstance(value, numbers.Integral) and abs(int(value)) >= _LONG_INTEGER:
+    if isinstance(value, numbers.Integral) and abs(int(value)) >= EXACT_AS_FLOAT:
         rounding_error = int(value) - int(float(value))
         parts = (float_constant(int(value)), float_constant(rounding_error))
     is_nan = value != value
@@ -179,15 +175,20 @@ def _boolean(condition: Any, if_null: bool = False) -> Value:
     return Value(number, is_boolean=True, may_be_nan=False)
 
 
+def compare_exactly(compare: Callable[[Any, Any], Any], a: Value, b: Value) -> Any:
+    """Return the condition that a comparison holds, which is null where either value is missing."""
+    if a.parts and b.parts:
+        # Two long integers may round to one float, but their difference is exact.
+        a = _OPERATORS[ast.Sub](a, b)
+        b = constant_value(0)
+    return compare(a.known, b.known)
+
+
 def _comparison(compare: Callable[[Any, Any], Any]) -> _Rule:
     """Make the rule for a comparison. As in NumPy, only ``!=`` holds of a missing value."""
 
     def rule(a: Value, b: Value) -> Value:
-        if a.parts and b.parts:
-            # Two long integers may round to one float, but their difference is exact.
-            a = _OPERATORS[ast.Sub](a, b)
-            b = constant_value(0)
-        return _boolean(compare(a.known, b.known), if_null=compare is operator.ne)
+        return _boolean(compare_exactly(compare, a, b), if_null=compare is operator.ne)
 
     return rule
 

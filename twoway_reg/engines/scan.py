@@ -13,8 +13,8 @@ from ..data.request import Period
 from ..data.units import design_of
 from ..data.uses import FactorUse
 from ..formula.expansion import Expansion, expand, history_name
-from ..formula.factors import Factor
 from ..formula.parsing import Formula
+from ..formula.request import factors_of
 from ..pairs.sums import Variable
 from .backend import any_of, changed_error
 from .counts import READERS_OWN, CounterMaker, Subject
@@ -119,15 +119,6 @@ def run(main: MainQuery) -> Scan:
     for subject, by_field in counters.items():
         totals[subject] = {field: result.counts[subject, field] for field in by_field}
     return Scan(main, result, totals)
-
-
-def factors_of(formula: Formula, period: Period) -> dict[FactorUse, Factor]:
-    """The formula's own factor behind each of a period's, with the covariates first."""
-    factors: dict[FactorUse, Factor] = {}
-    if not period.is_history:
-        factors |= zip(period.covariates, formula.covariates, strict=True)
-    factors |= zip(period.outcomes, formula.outcomes, strict=True)
-    return factors
 
 
 def _where_missing(

@@ -28,7 +28,7 @@ from ..formula.event_terms import (
 )
 from ..formula.syntax import function_name, is_users_function, receiver_of
 from .backend import Engine, as_floats, float_constant, integer_parts, is_long_integer
-from .expressions import Untranslatable, Value, constant_value, translate
+from .expressions import Untranslatable, Value, compare_exactly, constant_value, translate
 from .times import TimeColumn
 
 #: Whether each test for nulls holds of a null.
@@ -138,7 +138,7 @@ class _Translator:
             return constant_value(np.nan if kind == "null" else self._term.run(node) + 0)
         if kind == "boolean":
             return Value(as_floats(self.condition(node), nw.Boolean()), may_be_nan=False)
-        if kind not in ("number", "null"):
+        if kind != "number":
             raise Untranslatable(ast.unparse(node))
         if column is not None:
             stored = nw.col(column.alias)
@@ -167,8 +167,6 @@ class _Translator:
     def _compare_with(self, node: ast.expr, comparison: type, left: ast.expr, constant: Any) -> Any:
         """Compare a part with a constant."""
         kind = self.kind(left)
-        if kind == "null":
-            return nw.lit(None, nw.Boolean)
         if compares_times(comparison, kind, kind_of_constant(constant), constant):
             return self._compare_with_time(node, comparison, left, constant)
         compare = COMPARISONS[comparison]
@@ -203,17 +201,11 @@ class _Translator:
         left = node.left
         right = node.comparators[0]
         kinds = {self.kind(left), self.kind(right)}
-        if "null" in kinds:
-            return nw.lit(None, nw.Boolean)
         if kinds == {"text"}:
             return compare(self._text(left, comparison), self._text(right, comparison))
         if "time" in kinds:
             return compare(*self._on_one_clock(node, self._time(left), self._time(right)))
-        # Two long integers may round to one float, but their difference is exact.
-        numbers = [self.number(left), self.number(right)]
-        if all(number.parts for number in numbers):
-            return compare(self.number(ast.BinOp(left, ast.Sub(), right)).number, float_constant(0))
-        return compare(numbers[0].known, numbers[1].known)
+        return compare_exactly(compare, self.number(left), self.number(right))
 
     def _on_one_clock(self, node: ast.expr, left: TimeColumn, right: TimeColumn) -> list[Any]:
         if (left.clock.zone is None) != (right.clock.zone is None):

@@ -27,7 +27,14 @@ import pandas as pd
 from ..data.times import is_iso, is_time
 from ..data.uses import COUNT
 from ..errors import DesignError, plain
-from .syntax import as_python_reads, compares_with_itself, function_name, name_of, receiver_of
+from .syntax import (
+    as_python_reads,
+    compares_with_itself,
+    function_name,
+    is_none,
+    name_of,
+    receiver_of,
+)
 
 #: The function behind each comparison, by the class of its syntax node.
 COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
@@ -278,17 +285,13 @@ def _arguments(call: ast.Call, code: str) -> dict[str, ast.expr]:
         if keyword.arg in names:
             arguments[keyword.arg] = keyword.value
     has_strays = len(arguments) < len(call.args) + len(call.keywords)
-    given = {name: node for name, node in arguments.items() if not _is_none(node)}
+    given = {name: node for name, node in arguments.items() if not is_none(node)}
     if has_strays or (function == "sum_of" and "value" not in given):
         raise DesignError(
             f"{code} has the wrong arguments. Write sum_of(spend), "
             "sum_of(spend, where=event == 'purchase'), count() or count(where=spend > 50)."
         )
     return given
-
-
-def _is_none(node: ast.expr) -> bool:
-    return isinstance(node, ast.Constant) and node.value is None
 
 
 class _Simplifier(ast.NodeTransformer):

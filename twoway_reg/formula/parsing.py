@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import patsy
-import patsy.builtins
 
 from ..design.sides import SIDES
 from ..errors import DesignError, check_choice

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from functools import partial
 
+from ..data.request import Period
 from ..data.uses import FactorUse, TermUse
 from .evaluation import undefined_rows
 from .factors import Factor
@@ -18,6 +19,15 @@ def factor_uses(formula: Formula) -> tuple[list[FactorUse], list[FactorUse]]:
     outcomes = [distinct[factor] for factor in formula.outcomes]
     covariates = [_use(factor, formula) for factor in formula.covariates]
     return outcomes, covariates
+
+
+def factors_of(formula: Formula, period: Period) -> dict[FactorUse, Factor]:
+    """The formula's own factor behind each of a period's, with the covariates first."""
+    factors: dict[FactorUse, Factor] = {}
+    if not period.is_history:
+        factors |= zip(period.covariates, formula.covariates, strict=True)
+    factors |= zip(period.outcomes, formula.outcomes, strict=True)
+    return factors
 
 
 def _use(factor: Factor, formula: Formula) -> FactorUse:

@@ -291,6 +291,11 @@ def is_users_function(value: Any) -> bool:
     return module.partition(".")[0] not in _KNOWN_PACKAGES
 
 
+def is_none(node: ast.expr) -> bool:
+    """Whether a node is the literal ``None``."""
+    return isinstance(node, ast.Constant) and node.value is None
+
+
 def _is_name(node: ast.AST, name: str) -> bool:
     return isinstance(node, ast.Name) and node.id == name
 

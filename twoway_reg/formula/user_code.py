@@ -10,12 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ..data.uses import Columns
-from ..data.values import encode, is_numeric, looks_numeric, not_numbers
+from ..data.values import EXACT_AS_FLOAT, encode, is_numeric, looks_numeric, not_numbers
 from ..errors import DesignError
 from .factors import Factor
 
-#: A float64 holds every integer up to this one.
-_EXACT_AS_FLOAT = 2**53
 #: An int64 holds even the cube of an integer up to this one.
 _SAFE_AS_INT64 = 2**20
 #: The types to try in turn for larger integers. Python's integers are exact, but NumPy's functions,
@@ -31,7 +29,7 @@ def run_on_columns(step: Callable[[Any], Any], factor: Factor, columns: Columns)
     these, it may need integers or booleans, as ``x & 1`` and ``~flag`` do, so it is given them.
     """
     keep_integers = factor.syntax.keeps_integers
-    limit = _SAFE_AS_INT64 if keep_integers else _EXACT_AS_FLOAT
+    limit = _SAFE_AS_INT64 if keep_integers else EXACT_AS_FLOAT
     large = {name for name, column in columns.items() if _has_integers_beyond(column, limit)}
 
     def attempt(keep_integers: bool, wide_type: Any = None) -> Any:

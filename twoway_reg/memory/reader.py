@@ -23,6 +23,7 @@ from ..formula.expansion import (
     undefined_in_history,
 )
 from ..formula.parsing import Formula
+from ..formula.request import factors_of
 from ..pairs.grid import Grid
 from ..pairs.joining import join
 from ..pairs.sparse import SparsePairs
@@ -99,9 +100,7 @@ class MemoryReader:
         """Evaluate each distinct outcome on the history's pairs."""
         table = self._tables[history]
         variables = []
-        for outcome, use in dict(
-            zip(self._formula.outcomes, history.outcomes, strict=True)
-        ).items():
+        for use, outcome in factors_of(self._formula, history).items():
             maker = MemoryVariables(history_of(use, table, self._gaps[history]))
             try:
                 variable = outcome_variable(outcome, maker)

@@ -17,7 +17,7 @@ import pandas as pd
 
 from ..data.tables import Table
 from ..data.times import Times, read_time, read_times
-from ..data.values import first_value, is_boolean, is_numeric, tidy
+from ..data.values import EXACT_AS_FLOAT, first_value, is_boolean, is_numeric, tidy
 from ..errors import DesignError
 from ..formula.event_terms import (
     COMPARISONS,
@@ -39,8 +39,6 @@ _ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
     ast.Mod: operator.mod,
     ast.Pow: operator.pow,
 }
-#: A float holds every integer up to this one.
-_EXACT_AS_FLOAT = 2**53
 #: An int64 holds the sum of any two integers below this one.
 _SAFE_TO_ADD = 2**62
 
@@ -309,14 +307,15 @@ def _typed(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind in "biuf":
         categories = pd.array(column.cat.categories.to_numpy())
         column = pd.Series(categories.take(column.cat.codes, allow_fill=True), column.index)
-    if isinstance(first_value(column), str):
+    example = first_value(column)
+    if isinstance(example, str):
         return column
     if is_boolean(column):
         return column if column.dtype == bool else column.astype("boolean")
     tidied = tidy(column)
     may_be_rounded = tidied is not column and tidied.dtype.kind == "f"
-    holds_integers = isinstance(first_value(column), int | np.integer)
-    if may_be_rounded and holds_integers and _EXACT_AS_FLOAT <= tidied.abs().max() < 2.0**63:
+    holds_integers = isinstance(example, int | np.integer)
+    if may_be_rounded and holds_integers and EXACT_AS_FLOAT <= tidied.abs().max() < 2.0**63:
         return column.astype("Int64")
     return tidied
 
