@@ -220,6 +220,9 @@ OVERLAPPING = between(CLEAN, (None, "2025-03-15"))
         pytest.param("spend", NOW, {"history": OVERLAPPING}, marks=also_on("ibis", "spark")),
         pytest.param("spend", CLEAN, {"window": ("2026-01-01", None)}, marks=also_on()),
         pytest.param("spend", CLEAN, {"exposure": "seen", "buyers": SEEN[1:]}, marks=also_on()),
+        pytest.param(
+            "spend", NOW, {"time": "qty", "window": (None, 0), "history": PAST}, marks=also_on()
+        ),
         pytest.param("rating", CLEAN, {}, marks=also_on()),
         pytest.param("sum_of(1 / code)", CLEAN, {}, marks=also_on()),
         pytest.param("count(where=code == '2')", CLEAN, {}, marks=also_on()),

@@ -124,10 +124,10 @@ def find_span(period: Period) -> Span | None:
         if not timing.window.is_open:
             frame = frame.filter(in_window(time, timing.window))
         fetched = engine.fetch(frame.select(first=time.value.min(), last=time.value.max()))
+    if fetched["first"].null_count:
+        return None
     ends = pa.table({"ends": pa.chunked_array(fetched["first"].chunks + fetched["last"].chunks)})
     times = read_times(as_table(ends, engine.what)["ends"], time.clock.what)
-    if times.missing is not None:
-        return None
     if time.clock.zone is not None:
         times = time.clock.in_zone(times)
     return Span.of(times.clock, times.ticks)
