@@ -13,6 +13,8 @@ from .errors import DesignError
 MAX_ARMS = 50
 #: The most columns that a regression may have.
 MAX_COLUMNS = 2000
+#: The most metrics that a scorecard may have on an engine.
+MAX_METRICS_ON_ENGINE = 1000
 
 _BYTES_PER_FLOAT = 8
 #: An allocation of up to this many bytes is allowed without asking the system for its memory.
@@ -35,6 +37,16 @@ def check_columns(widths: Mapping[str, int]) -> None:
         f"{MAX_COLUMNS:,}.{culprit} Use fewer covariates or levels, or add them without the "
         "treatment interactions."
     )
+
+
+def check_metrics_on_engine(count: int) -> None:
+    """Refuse a scorecard with too many metrics for an engine."""
+    if count > MAX_METRICS_ON_ENGINE:
+        raise DesignError(
+            f"The scorecard has {count:,} metrics, and on an engine the limit is "
+            f"{MAX_METRICS_ON_ENGINE:,}. Divide them among several scorecards, and correct their "
+            "p-values together with statsmodels' multipletests."
+        )
 
 
 def check_memory(

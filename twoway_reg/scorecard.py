@@ -17,8 +17,9 @@ from .formula.parsing import adjusted, caller_scope, one_term
 from .inference.corrections import check_correction
 from .inference.effects import Scale
 from .inference.sample_ratio import sample_ratio
+from .limits import check_metrics_on_engine
 from .pipeline.inputs import open_inputs
-from .pipeline.metrics import Ratio, distinct_left_sides, read_metrics
+from .pipeline.metrics import Ratio, distinct_left_sides, ratio_places, read_metrics
 from .pipeline.read import read
 from .pipeline.scorecard_fit import fit_scorecard
 from .pipeline.scorecard_state import ScorecardState
@@ -103,9 +104,13 @@ def scorecard(
 
     inputs = open_inputs(data, subset, options)
     checked_metrics = read_metrics(metrics, inputs.names)
+    if inputs.on_engine:
+        check_metrics_on_engine(len(checked_metrics))
     right_side = adjusted(options.treatments, _covariate_terms(covariates, inputs.names), adjust)
     first_outcome, *more_outcomes = distinct_left_sides(checked_metrics)
-    dataset = read(f"{first_outcome} ~ {right_side}", inputs, caller_scope(eval_env), more_outcomes)
+    formula = f"{first_outcome} ~ {right_side}"
+    ratios = ratio_places(checked_metrics)
+    dataset = read(formula, inputs, caller_scope(eval_env), more_outcomes, ratios)
 
     state = fit_scorecard(
         dataset, checked_metrics, right_side, bool(decompose), estimator, correction

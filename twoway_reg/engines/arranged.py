@@ -8,9 +8,9 @@ no pair is listed.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from ..pairs.noise import Anova
 from ..pairs.sums import Sums
 from .backend import GroupSums, Summand
 from .breakdowns import BY_CELL, BY_CLUSTERS, BY_STRATA, BY_UNIT, Breakdown, Grains
-from .sums import QueryResult
+from .sums import QueryResult, outer_product
 
 
 class GroupTotals(NamedTuple):
@@ -89,6 +89,8 @@ class ArrangedSums:
     breakdown: Breakdown
     #: For each side, a flag for each of the query's units that says whether it is kept.
     kept: Sequence[Array]
+    #: What `basis_sums` has returned. A fit asks for the same sums several times.
+    _known_sums: dict[Any, Sums] = field(default_factory=dict)
 
     def by_unit(self, axis: int, summands: Sequence[Summand], power: int = 0) -> Array:
         """Return one side's sums, of shape (summands, other side's arms, units).
@@ -119,35 +121,37 @@ class ArrangedSums:
                 return False
         return True
 
-    @cached_property
-    def unweighted_basis(self) -> Sums:
-        """The sums of the plan's basis, with the weight 1 on every pair."""
-        return self._basis_sums(power=0)
+    def basis_sums(self, basis: Sequence[Summand], weighted: bool) -> Sums:
+        """Return the sums of a regression's basis, as `Pairs.sums` does those of its columns."""
+        key = (*basis, weighted)
+        if key not in self._known_sums:
+            if weighted:
+                self._known_sums[key] = self._weighted_sums(basis)
+            else:
+                self._known_sums[key] = self._sums(basis, power=0)
+        return self._known_sums[key]
 
-    @cached_property
-    def weighted_basis(self) -> Sums:
-        """The weighted sums of the plan's basis, with their interaction if the design needs it."""
+    def _weighted_sums(self, basis: Sequence[Summand]) -> Sums:
+        """Return the weighted sums of a basis, with their interaction if the design needs it."""
         # The query's design decides what was summed. A subgroup's design may be simpler.
         queried_design = self.breakdown.design
-        sums = self._basis_sums(power=1) if queried_design.weighted else self.unweighted_basis
+        sums = self._sums(basis, power=1 if queried_design.weighted else 0)
         if self.design.plain:
             return sums
         if queried_design.clustered:
-            return replace(sums, interaction=self._interaction_from_clusters())
-        return replace(sums, interaction=self._interaction_from_strata())
+            return replace(sums, interaction=self._interaction_from_clusters(basis))
+        return replace(sums, interaction=self._interaction_from_strata(basis))
 
-    def _basis_sums(self, power: int) -> Sums:
-        """Return the sums of the plan's basis under a power of the weights."""
-        plan = self.result.plan
-        products = symmetric_from_upper(self.by_cell(plan.basis_products, power), len(plan.basis))
-        by_buyer = self.by_unit(0, plan.basis, power)
-        by_seller = self.by_unit(1, plan.basis, power)
+    def _sums(self, basis: Sequence[Summand], power: int) -> Sums:
+        """Return the sums of a basis under a power of the weights."""
+        products = symmetric_from_upper(self.by_cell(outer_product(basis), power), len(basis))
+        by_buyer = self.by_unit(0, basis, power)
+        by_seller = self.by_unit(1, basis, power)
         return Sums(products, by_buyer, by_seller)
 
-    def _interaction_from_clusters(self) -> Array:
+    def _interaction_from_clusters(self, basis: Sequence[Summand]) -> Array:
         """Return the basis's `Sums.interaction`, from its totals for each pair of clusters."""
         design = self.design
-        basis = self.result.plan.basis
         groups = self._groups(BY_CLUSTERS, basis, power=1)
         all_columns = np.arange(len(basis))
         cluster_pairs = ClusterPairs(design, len(basis))
@@ -160,10 +164,9 @@ class ArrangedSums:
             cluster_pairs.add((p, q), all_columns, buyer_cluster, seller_cluster, cell.totals)
         return cluster_pairs.interaction()
 
-    def _interaction_from_strata(self) -> Array:
+    def _interaction_from_strata(self, basis: Sequence[Summand]) -> Array:
         """Return the basis's `Sums.interaction`, from its sums under the squared weights."""
         design = self.design
-        basis = self.result.plan.basis
         groups = self._groups(BY_STRATA, basis, power=2)
         anova = Anova(design)
         corners = np.zeros((*design.shape, len(basis), len(basis)))
@@ -171,7 +174,7 @@ class ArrangedSums:
             cell = groups.where(groups.is_in_cell(design, p, q))
             strata = (design.buyers.stratum_of[cell.buyer], design.sellers.stratum_of[cell.seller])
             corners[p, q] = anova.corner_products(p, q, strata, cell.totals)
-        return anova.interaction(self._basis_sums(power=2), corners)
+        return anova.interaction(self._sums(basis, power=2), corners)
 
     def _groups(self, grains: Grains, summands: Sequence[Summand], power: int) -> GroupTotals:
         """Return the kept units' groups, with the unit numbers and the weights of `design`."""

@@ -12,11 +12,11 @@ are written with Narwhals, which translates them for each engine. `dialects` has
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
-from operator import mul, or_
+from operator import and_, mul, or_
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -68,6 +68,18 @@ class GroupSums:
             summand: values[order] for summand, values in zip(summands, sums, strict=True)
         }
         return cls(first, second, sorted_sums)
+
+    @classmethod
+    def side_by_side(cls, answers: Sequence[GroupSums]) -> GroupSums:
+        """Join several answers to one group-by, which must have met the same groups."""
+        first = answers[0].first
+        second = answers[0].second
+        sums: dict[Summand, Array] = {}
+        for answer in answers:
+            if not (np.array_equal(answer.first, first) and np.array_equal(answer.second, second)):
+                raise changed_error()
+            sums |= answer.sums
+        return cls(first, second, sums)
 
 
 class Engine:
@@ -241,7 +253,7 @@ def _gather_layers(
         sums = [column[rows] for column in sum_columns[: len(summands)]]
         answer = GroupSums.of(keys[rows], summands, sums)
         if group_by in answers:
-            answer = replace(answer, sums={**answers[group_by].sums, **answer.sums})
+            answer = GroupSums.side_by_side([answers[group_by], answer])
         answers[group_by] = answer
     return answers
 
@@ -297,7 +309,20 @@ def flag(condition: Any) -> Any:
 
 def any_of(conditions: Sequence[Any]) -> Any:
     """Return the condition that at least one of some conditions holds."""
-    return reduce(or_, conditions)
+    return _in_halves(or_, conditions)
+
+
+def all_of(conditions: Sequence[Any]) -> Any:
+    """Return the condition that all of some conditions hold."""
+    return _in_halves(and_, conditions)
+
+
+def _in_halves(combine: Callable[[Any, Any], Any], values: Sequence[Any]) -> Any:
+    """Combine some values as a balanced tree, since engines refuse a deeply nested expression."""
+    if len(values) == 1:
+        return values[0]
+    middle = len(values) // 2
+    return combine(_in_halves(combine, values[:middle]), _in_halves(combine, values[middle:]))
 
 
 def is_infinite(value: Any) -> Any:

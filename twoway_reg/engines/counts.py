@@ -7,7 +7,7 @@ function below returns the counters of one record, under the names of the record
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,8 +18,9 @@ from ..data.uses import LARGEST_CODE, FactorUse
 from ..design.sides import SIDES
 from ..linalg import ROUND_OFF
 from .backend import any_of, flag, float_constant, is_infinite
+from .batches import Batch, columns_of
 from .events import EngineEvents, is_blank, prefix
-from .pairs import PairColumn, events_in
+from .pairs import PairColumn, events_in, has_unread_gap
 from .query import matched
 from .units import EngineUnits, side_alias
 
@@ -61,37 +62,56 @@ class CounterMaker:
     #: is infinite, and that shows just as well that there are none.
     counts_infinite_events: bool = False
 
-    def counters(self) -> dict[Subject, Counters]:
-        """Every counter that the request asks for."""
+    def counters(self, batch: Batch, summed: Collection[int]) -> dict[Subject, Counters]:
+        """The counters of one batch, whose pair variables are at the places `summed`."""
         counters = {}
         for period in self.events.request.periods:
-            counters[Subject("period", period)] = self._of_period(period)
+            counters[Subject("period", period)] = self._of_period(period, batch)
             counters[Subject("selection", period)] = {
                 field: nw.col(prefix(period) + field)
                 for field in self.events.selection_conditions(period)
             }
-            for name in period.pair_columns:
-                counters[Subject("column", period, name)] = self._of_column(name, period)
-            for factor in period.factors:
+            factors = batch.counted_factors(period)
+            for name in columns_of(factors, period):
+                counters[Subject("column", period, name)] = self._of_column(name, period, batch)
+            for factor in factors:
                 counters[Subject("factor", period, factor)] = self._of_factor(factor, period)
         history = self.events.request.history
         if history is not None:
             for axis in (0, 1):
                 counters[Subject("ids", history, axis)] = self._of_history_ids(axis, history)
             for outcome, past in self.history_of.items():
-                counters[Subject("comparison", history, outcome)] = _of_comparison(outcome, past)
+                if outcome in summed:
+                    subject = Subject("comparison", history, outcome)
+                    counters[subject] = _of_comparison(outcome, past)
         return counters
 
-    def probes(self) -> dict[str, Any]:
-        """Each pair's value of the columns that might be a unit's baseline, by name."""
+    def probes(self, batch: Batch) -> dict[str, Any]:
+        """Each pair's value of a batch's columns that might be a unit's baseline, by name."""
         experiment = self.events.request.experiment
         probes = {}
-        for name in experiment.baseline_columns:
-            value = PairColumn.of_amount(self.events, name, experiment).summary("min")
-            probes[name] = nw.when(self._is_matched).then(value)
+        for name in columns_of(batch.outcomes, experiment):
+            if name in experiment.baseline_columns:
+                value = PairColumn.of_amount(self.events, name, experiment).summary("min")
+                probes[name] = nw.when(self._is_matched).then(value)
         return probes
 
-    def _of_period(self, period: Period) -> Counters:
+    def is_dropped(self, period: Period, batch: Batch) -> Any:
+        """The condition that a pair lacks some factor and is dropped, or None if no pair is.
+
+        Of the factors that fill gaps, this sees only those that the batch reads.
+        """
+        if period.options.missing != "drop":
+            return None
+        factors = batch.read_factors(period)
+        where_missing = self.where_missing[period]
+        lacks = [where_missing[factor] for factor in factors if factor in where_missing]
+        experiment = self.events.request.experiment
+        if self.events.unread_gaps(period, columns_of(batch.read_factors(experiment), experiment)):
+            lacks.append(has_unread_gap(period))
+        return any_of(lacks) if lacks else None
+
+    def _of_period(self, period: Period, batch: Batch) -> Counters:
         """The fields of `PeriodCounts`, and two of `READERS_OWN`."""
         events = events_in(period)
         counters = {"events": events, "listed": flag(events > 0)}
@@ -102,8 +122,9 @@ class CounterMaker:
             counters["unmatched"] = events * (1 - flag(self._is_matched))
             if not self.events.skips_blank_rows:
                 counters["without_ids"] = events * flag(self._lacks_id(0) & self._lacks_id(1))
-            if period.options.missing == "drop" and self.where_missing[period]:
-                counters["incomplete"] = flag(self._lacks_any(period.outcomes, period))
+            is_dropped = self.is_dropped(period, batch)
+            if is_dropped is not None:
+                counters["incomplete"] = flag(is_dropped & self._is_listed(period))
             return counters
 
         counters["unconfirmed"] = flag((events > 0) & self._contradicts_units(period))
@@ -112,7 +133,7 @@ class CounterMaker:
             counters["across_blocks"] = events * flag(both_kept & ~self._is_matched)
         return counters
 
-    def _of_column(self, name: str, period: Period) -> Counters:
+    def _of_column(self, name: str, period: Period, batch: Batch) -> Counters:
         """The fields of `ColumnCounts`, and two of `READERS_OWN`."""
         if name not in period.valued_columns:  # It is count().
             return {}
@@ -149,7 +170,7 @@ class CounterMaker:
             is_partly_missing = column.summary("known") < events
             would_differ = (events > 1) & (low == high) & ((high != 0) | is_partly_missing)
             counters["changed_by_adding"] = flag(would_differ)
-        if name in period.possibly_left_joined:
+        if name in period.possibly_left_joined and batch.reads_all(period):
             is_nonzero = self._any_nonzero([name], period)
             has_outcome = self._any_nonzero(period.outcome_columns, period)
             counters["nonzero"] = flag(is_nonzero)
@@ -170,7 +191,7 @@ class CounterMaker:
             counters["zero"] = flag((events_in(period) > 0) & ~is_nonzero)
         if period.outcomes_may_lose_pairs:
             dropped_anyway = self._lacks_any([factor, *period.covariates], period)
-            is_lost = self._lacks_any(period.outcomes, period) & ~dropped_anyway
+            is_lost = (nw.col("usable") == 0) & self._is_listed(period) & ~dropped_anyway
             counters["lost_to_others"] = flag(is_lost)
         return counters
 
@@ -209,7 +230,11 @@ class CounterMaker:
         lacks = [where_missing[factor] for factor in factors if factor in where_missing]
         if not lacks:
             return _never(period)
-        return any_of(lacks) & (events_in(period) > 0) & self._is_matched
+        return any_of(lacks) & self._is_listed(period)
+
+    def _is_listed(self, period: Period) -> Any:
+        """The condition that a pair of remaining units has an event in a period."""
+        return (events_in(period) > 0) & self._is_matched
 
     def _any_nonzero(self, names: Sequence[str], period: Period) -> Any:
         """The condition that any of these pair columns is neither 0 nor missing."""

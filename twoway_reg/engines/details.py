@@ -24,11 +24,12 @@ from ..formula.request import factors_of
 from ..formula.variables import undefined_on_absent_pairs
 from ..linalg import Array
 from .backend import flag, is_infinite
+from .batches import Batch
 from .counts import is_unit, may_be_misspelt
 from .events import EngineEvents, is_blank
 from .pairs import PairColumn, events_in, pair_frame
 from .query import Query, matched
-from .scan import MainQuery
+from .scan import MainQuery, Scan
 from .tables import fetched_table
 from .units import EngineUnits
 
@@ -49,7 +50,7 @@ def list_pairs(
         label = PairColumn.of_amount(events, name, period)
         flags[label.alias] = flag(label.varies(events_in(period)))
     with events.engine.scan():
-        frame = _pairs_with_units(events, units).filter(is_listed)
+        frame = _pairs_with_units(events, units, labels).filter(is_listed)
         fetched = events.engine.fetch(frame.select("buyer_unit", "seller_unit", **flags))
 
     buyer = fetched["buyer_unit"].to_numpy().astype(np.int64)
@@ -75,20 +76,23 @@ def unmatched_ids(
     if only_suspects:
         is_wanted = is_wanted & may_be_misspelt(nw.col(alias))
     with events.engine.scan():
-        frame = _pairs_with_units(events, units).filter(is_wanted)
+        frame = _pairs_with_units(events, units, ()).filter(is_wanted)
         fetched = events.engine.fetch(frame.select(alias).unique().sort(alias).head(SAMPLE_IDS))
     table = fetched_table(fetched, {alias: name}, {alias: events.label_type(name)}, "history")
     return pd.Index(table[name].tolist())
 
 
-def explain_undefined(events: EngineEvents, main: MainQuery, formula: Formula) -> None:
+def explain_undefined(events: EngineEvents, scan: Scan, formula: Formula) -> None:
     """Raise the error that a factor with no finite value would get in memory, if there is one."""
-    for period in events.request.periods:
-        for factor in factors_of(formula, period).values():
-            if factor not in main.maker.pair_factors:
+    main = scan.main
+    for number, period in enumerate(events.request.periods):
+        for use, factor in factors_of(formula, period).items():
+            is_sound = use in main.places and not scan.result.undefined[main.places[use][number]]
+            if is_sound or factor not in main.maker.pair_factors:
                 continue
+            query = main.query(Batch([], [use, *main.batches[0].also_read]))
             try:
-                _evaluate_where_undefined(events, main, factor, period)
+                _evaluate_where_undefined(events, main, query, factor, period)
             except DesignError as error:
                 if period.is_history:
                     raise undefined_in_history(period.table.what, error) from None
@@ -96,7 +100,7 @@ def explain_undefined(events: EngineEvents, main: MainQuery, formula: Formula) -
 
 
 def _evaluate_where_undefined(
-    events: EngineEvents, main: MainQuery, factor: Factor, period: Period
+    events: EngineEvents, main: MainQuery, query: Query, factor: Factor, period: Period
 ) -> None:
     """Fetch a factor's columns on the pairs where it is not finite, and evaluate it in memory."""
     value = main.maker.expression(factor, period).number
@@ -109,7 +113,7 @@ def _evaluate_where_undefined(
         f"column{k}": main.maker.column(name, factor, period).number for k, name in enumerate(names)
     }
     with events.engine.scan():
-        frame = main.query.frame([], {}, _unit_numbers(main.units)).filter(is_undefined)
+        frame = query.frame([], {}, _unit_numbers(main.units)).filter(is_undefined)
         fetched = events.engine.fetch(frame.select(events=events_in(period), **wanted)).to_pandas()
     if not len(fetched):
         return
@@ -132,9 +136,9 @@ def _holds_integers(events: EngineEvents, units: EngineUnits, name: str, period:
     )
 
 
-def _pairs_with_units(events: EngineEvents, units: EngineUnits) -> Any:
+def _pairs_with_units(events: EngineEvents, units: EngineUnits, amounts: Collection[str]) -> Any:
     """The frame of pairs, with the numbers of their units as ``buyer_unit`` and ``seller_unit``."""
-    pairs = partial(pair_frame, events, kept=())
+    pairs = partial(pair_frame, events, amounts, kept=())
     query = Query(
         events.engine, pairs, units.design, units.keys, listed=None, lacks=None, zeros=False
     )

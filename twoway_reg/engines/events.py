@@ -11,7 +11,7 @@ column that an event term reads, and may be of any type.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -19,7 +19,8 @@ import narwhals.stable.v2 as nw
 from ..data.request import Period, Request
 from ..errors import DesignError
 from ..formula.event_terms import EventTerm
-from .backend import as_floats, explaining_errors, integer_parts, is_long_integer
+from .backend import all_of, any_of, as_floats, explaining_errors, integer_parts, is_long_integer
+from .batches import is_wide
 from .selection import TIME, Exposures, Key, in_window, within_windows
 from .tables import WIDE_INTEGERS, table_of
 from .terms import Input, translate_term
@@ -33,15 +34,17 @@ class EngineEvents:
     """The events of a request's periods.
 
     With ``count``, only a look at every column shows that a row is blank, and an engine could
-    then skip no column. Few tables have such rows, so they are looked for only with
-    `read_all_columns`, once a scan has met a row with no ids.
+    then skip no column. Nor could a batch skip the columns of the other batches. Few tables have
+    such rows, so in these two cases they are looked for only with `read_all_columns`, once a scan
+    has met a row with no ids.
     """
 
     def __init__(
         self, request: Request, terms: Mapping[str, EventTerm], read_all_columns: bool = False
     ) -> None:
         self.request = request
-        self.skips_blank_rows = read_all_columns or not request.experiment.counts_any_row
+        is_costly = request.experiment.counts_any_row or is_wide(request.experiment)
+        self.skips_blank_rows = read_all_columns or not is_costly
         self.engine = table_of(request.experiment).engine
         history = request.history
         if history is not None and type(table_of(history).engine) is not type(self.engine):
@@ -112,21 +115,22 @@ class EngineEvents:
             f"{history.table.what}. Cast one of them in the engine."
         )
 
-    def frames(self) -> list[Any]:
-        """Each table's rows, ready to be grouped by pair. Call this within a scan.
+    def frames(self, amounts: Collection[str]) -> list[Any]:
+        """Each table's rows with some amounts, ready to be grouped by pair. Call this in a scan.
 
         The labels are in their compared types. The other columns begin with a period's `prefix`:
         ``event`` is 1, each amount is a float, and a long integer also has the floats ``_high``
         and ``_low``, which add up to it exactly. On a row that is no event of that period, they
         and the labels that are not keys are null. Where there are times, ``untimed`` and
         ``unexposed`` are 1 on the rows that `data.counts.SelectionCounts` counts, and else null.
-        An engine needs less memory to count them than it would to sum them.
+        Likewise ``gap`` is 1 on an event that lacks any of the `unread_gaps`. An engine needs less
+        memory to count them than it would to sum them.
         """
         frames = []
         for periods in self._groups:
             columns = {self.labels[name]: self._compared(name, periods[0]) for name in self.keys}
             for period in periods:
-                columns |= self._period_columns(period)
+                columns |= self._period_columns(period, amounts)
             frames.append(self._with_exposures(periods[0]).select(**columns))
         return frames
 
@@ -145,13 +149,26 @@ class EngineEvents:
         inputs = {column: Input(alias, types[alias]) for column, alias in self._inputs.items()}
         return translate_term(self._terms[name], inputs, table_of(period).engine)
 
-    def _period_columns(self, period: Period) -> dict[str, Any]:
+    def unread_gaps(self, period: Period, amounts: Collection[str]) -> list[str]:
+        """The columns other than these `amounts` in which one null leaves a pair without a factor.
+
+        A batch must know of such pairs, but need not add up those columns to find them.
+        """
+        if period.options.missing != "drop":
+            return []
+        ignored = period.filled_columns.union(amounts)
+        return [name for name in period.stored_columns if name not in ignored]
+
+    def _period_columns(self, period: Period, amounts: Collection[str]) -> dict[str, Any]:
         """One period's columns in `frames`."""
         columns = {f"{prefix(period)}event": nw.lit(1, nw.Int16)}
         for name in self._labels_in(period):
             if name not in self.keys:
                 columns[self.labels[name]] = self._compared(name, period)
-        for name in period.valued_columns:
+        gaps = [self.amount(name, period).is_null() for name in self.unread_gaps(period, amounts)]
+        if gaps:
+            columns[f"{prefix(period)}gap"] = nw.when(any_of(gaps)).then(nw.lit(1, nw.Int16))
+        for name in valued_among(amounts, period):
             target = prefix(period) + self.amounts[name]
             columns[target] = self.amount(name, period)
             if self.is_long(name, period):
@@ -238,7 +255,7 @@ class EngineEvents:
             # Text comes last, so that an engine need not strip it in a row that has a number.
             aliases = sorted(types, key=lambda alias: types[alias] == nw.String)
             blanks = [is_blank(nw.col(alias), types[alias]) for alias in aliases]
-            rows = rows.filter(~nw.all_horizontal(*blanks, ignore_nulls=False))
+            rows = rows.filter(~all_of(blanks))
         self._rows |= dict.fromkeys(periods, rows.drop(*unread) if unread else rows)
         self._types |= dict.fromkeys(periods, types)
 
@@ -269,6 +286,11 @@ class EngineEvents:
 def prefix(period: Period) -> str:
     """What the names of a period's columns begin with, once the periods share a frame."""
     return "past_" if period.is_history else "now_"
+
+
+def valued_among(amounts: Collection[str], period: Period) -> list[str]:
+    """Those of some amounts in which each of a period's events has a value."""
+    return [name for name in period.valued_columns if name in amounts]
 
 
 def is_number(dtype: Any) -> bool:

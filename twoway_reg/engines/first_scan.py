@@ -6,11 +6,13 @@ a scan of their own, which also finds the fault.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..data.request import Request
 from ..data.units import complete_units, design_of
 from ..formula.parsing import Formula
+from .batches import Together
 from .counts import Subject
 from .events import EngineEvents
 from .scan import Scan, build_main_query, run
@@ -25,38 +27,41 @@ class FirstScan(NamedTuple):
     scan: Scan
 
 
-def first_scan(request: Request, formula: Formula) -> FirstScan:
+def first_scan(request: Request, formula: Formula, regressions: Sequence[Together]) -> FirstScan:
     """Scan the events, and start again if that shows rows which may be blank."""
-    first = _try_scan(EngineEvents(request, formula.event_terms), formula)
+    first = _try_scan(EngineEvents(request, formula.event_terms), formula, regressions)
     if first is None:
-        first = _try_scan(
-            EngineEvents(request, formula.event_terms, read_all_columns=True), formula
-        )
+        events = EngineEvents(request, formula.event_terms, read_all_columns=True)
+        first = _try_scan(events, formula, regressions)
     assert first is not None  # The second try skips the blank rows.
     return first
 
 
-def _try_scan(events: EngineEvents, formula: Formula) -> FirstScan | None:
+def _try_scan(
+    events: EngineEvents, formula: Formula, regressions: Sequence[Together]
+) -> FirstScan | None:
     """Return None if some rows may be blank, and `events` does not skip those."""
     units = units_from_rosters(events)
     if units is not None:
-        scan = _scan_complete_units(events, units, formula)
+        scan = _scan_complete_units(events, units, formula, regressions)
     if units is None or _needs_a_scan_for_units(scan, events.request):
         events.engine.planned_scans += events.engine.scans + 1
         units = scan_units(events)
         if units is None:
             return None
-        scan = _scan_complete_units(events, units, formula)
+        scan = _scan_complete_units(events, units, formula, regressions)
         scan.check_unchanged(units.scanned_events)
     if not events.skips_blank_rows and _history_lacks_both_ids(scan, events.request):
         return None
     return FirstScan(events, units, scan)
 
 
-def _scan_complete_units(events: EngineEvents, units: EngineUnits, formula: Formula) -> Scan:
+def _scan_complete_units(
+    events: EngineEvents, units: EngineUnits, formula: Formula, regressions: Sequence[Together]
+) -> Scan:
     design_of(units.sides)  # This refuses a design that is unsound even with all of its units.
     complete = [complete_units(side, events.request) for side in units.sides]
-    return run(build_main_query(events, units.keep(complete), formula))
+    return run(build_main_query(events, units.keep(complete), formula, regressions))
 
 
 def _needs_a_scan_for_units(scan: Scan, request: Request) -> bool:

@@ -17,7 +17,7 @@ import numpy as np
 from ..data.request import Period
 from ..data.round_off import DIGITS, MOST_DECIMALS
 from .backend import flag, float_constant, is_infinite
-from .events import EngineEvents, prefix
+from .events import EngineEvents, prefix, valued_among
 
 
 @dataclass(frozen=True)
@@ -63,8 +63,13 @@ def events_in(period: Period) -> Any:
     return nw.col(events_column(period))
 
 
-def pair_frame(events: EngineEvents, kept: Collection[str]) -> Any:
-    """Return a frame with a row for each pair of keys. Call this within a scan.
+def has_unread_gap(period: Period) -> Any:
+    """The condition that an event of a pair lacks any of `EngineEvents.unread_gaps`."""
+    return nw.col(f"{prefix(period)}gap") > 0
+
+
+def pair_frame(events: EngineEvents, amounts: Collection[str], kept: Collection[str]) -> Any:
+    """Return a frame with a row for each pair of keys, and some amounts. Call this within a scan.
 
     The amounts in `kept` are not added up.
     """
@@ -75,17 +80,20 @@ def pair_frame(events: EngineEvents, kept: Collection[str]) -> Any:
         summaries[events_column(period)] = (
             nw.col(f"{prefix(period)}event").count() if events.marks_events else nw.len()
         )
-        for field in events.selection_conditions(period):
+        marks = list(events.selection_conditions(period))
+        if events.unread_gaps(period, amounts):
+            marks.append("gap")
+        for field in marks:
             summaries[prefix(period) + field] = nw.col(prefix(period) + field).count()
     for name, alias in events.labels.items():
         if name not in events.keys:
             summaries |= _summaries(alias)
     for period in periods:
-        for name in period.valued_columns:
+        for name in valued_among(amounts, period):
             summaries |= _amount_summaries(events, name, period, is_kept=name in kept)
             values |= _amount_values(events, name, period, is_kept=name in kept)
 
-    stacked = _stacked(events.frames())
+    stacked = _stacked(events.frames(amounts))
     pairs = stacked.group_by(*(events.labels[name] for name in events.keys)).agg(**summaries)
     return pairs.with_columns(**values) if values else pairs
 

@@ -75,6 +75,8 @@ class Query:
     lacks: Any
     #: Whether absent pairs count as zeros. Otherwise they are excluded.
     zeros: bool
+    #: How many such queries have their answers in memory at once.
+    batches: int = 1
 
     def frame(
         self,
@@ -140,7 +142,7 @@ class Query:
         if not limited:
             return self.engine.group_sums(frame, wanted, None)
 
-        most_summands = max(len(summands) for summands in wanted.values())
+        most_summands = self.batches * max(len(summands) for summands in wanted.values())
         most_units = max(len(keys.unit) for keys in self.keys)
         limit = max(_MOST_TOTALS // most_summands, _GROUPS_PER_UNIT * most_units)
         answers = self.engine.group_sums(frame, wanted, limit)

@@ -31,6 +31,7 @@ from ..formula.expansion import Expansion
 from ..formula.parsing import Formula
 from . import details
 from .backend import Engine
+from .batches import regressions_of
 from .counts import Subject
 from .first_scan import first_scan
 from .scan import MainQuery, build_main_query, run
@@ -46,16 +47,19 @@ class EngineReader:
     #: The rows stay in the engine.
     rows = None
 
-    def __init__(self, request: Request, formula: Formula) -> None:
-        """Scan at once, since one scan counts both periods."""
+    def __init__(
+        self, request: Request, formula: Formula, ratios: Sequence[tuple[int, int]]
+    ) -> None:
+        """Scan at once, since one scan counts both periods. `ratios` is as for `read`."""
         self._request = request
         self._formula = formula
-        first = first_scan(request, formula)
+        self._regressions = regressions_of(request.experiment, ratios)
+        first = first_scan(request, formula, self._regressions)
         self._events = first.events
         self._all_units = first.all_units
         #: The latest scan, and its sums for the units that remain.
         self._scan = first.scan
-        self._pairs = EnginePairs.of(first.scan.result, first.scan.main.query)
+        self._pairs = EnginePairs.of(first.scan.result, first.scan.main.maker.zeros)
         #: The number of rows in each engine's table, once a note has needed it.
         self._table_rows: dict[Engine, int | None] = {}
 
@@ -74,7 +78,9 @@ class EngineReader:
         active = self._pairs.active()
         if all(flags.all() for flags in active):
             return
-        main = build_main_query(self._events, self._scan.main.units.keep(active), self._formula)
+        units = self._scan.main.units.keep(active)
+        main = build_main_query(self._events, units, self._formula, self._regressions)
+        main = main.also_reading(self._scan.main.batches[0].also_read)
         pairs = self._pairs.take(main.plan.design, active)
         if self._has_the_sums_of(main, pairs):
             self._scan = replace(self._scan, main=main)
@@ -85,13 +91,13 @@ class EngineReader:
     def store(self) -> tuple[Expansion, EnginePairs]:
         self._check_values()
         main = self._scan.main
-        references = self._scan.result.better_references(main.query.zeros)
+        references = self._scan.result.better_references(main.maker.zeros)
         if references is not None:
             self._scan_again(replace(main, plan=replace(main.plan, references=references)))
             self._check_values()
         # A second pass scans again, and more metrics must not mean more scans.
         has_one_outcome = len(set(self._formula.outcomes)) == 1
-        query = main.query if has_one_outcome else None
+        query = main.query(main.batches[0]) if has_one_outcome else None
         return main.expansion, replace(self._pairs, variables=main.plan.variables, query=query)
 
     def compare_periods(self, outcome: int, history: int) -> PeriodComparison:
@@ -107,7 +113,7 @@ class EngineReader:
         scan = run(main)
         scan.check_unchanged(self._scan.experiment_totals["events"])
         self._scan = scan
-        self._pairs = EnginePairs.of(scan.result, main.query)
+        self._pairs = EnginePairs.of(scan.result, main.maker.zeros)
 
     def _has_the_sums_of(self, main: MainQuery, pairs: EnginePairs) -> bool:
         """Whether `pairs`, which come from a scan with some idle units more, answer a query.
@@ -137,7 +143,7 @@ class EngineReader:
             self._scan.result.check_values()
         except DesignError:
             if self._is_small():
-                details.explain_undefined(self._events, self._scan.main, self._formula)
+                details.explain_undefined(self._events, self._scan, self._formula)
             raise
 
     def _is_small(self) -> bool:

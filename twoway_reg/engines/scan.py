@@ -1,4 +1,7 @@
-"""Build the main query for some units, and run it: one scan gives all sums and all counts."""
+"""Build the main query for some units, and run it: one scan gives all sums and all counts.
+
+A wide scorecard's main query takes a scan for each of its `batches`.
+"""
 
 from __future__ import annotations
 
@@ -8,19 +11,20 @@ from functools import partial
 from typing import Any
 
 from ..data.groups import choose_subgroups
-from ..data.options import Options
-from ..data.request import Period
+from ..data.request import Period, Request
 from ..data.units import design_of
 from ..data.uses import FactorUse
 from ..formula.expansion import Expansion, expand, history_name
 from ..formula.parsing import Formula
 from ..formula.request import factors_of
+from ..limits import check_memory
 from ..pairs.sums import Variable
-from .backend import any_of, changed_error
+from .backend import changed_error
+from .batches import Batch, Together, columns_of, divide
 from .counts import READERS_OWN, CounterMaker, Subject
 from .events import EngineEvents
 from .pairs import events_column, pair_frame
-from .query import Query
+from .query import Keys, Query
 from .sums import QueryResult, SumsPlan, add_up
 from .units import EngineUnits
 from .variables import EngineVariables
@@ -35,9 +39,38 @@ class MainQuery:
     expansion: Expansion
     #: The amounts that are not added up: labels, and covariates that describe a unit.
     kept: Collection[str]
-    query: Query
+    #: Each side's keys, with all that the expressions read of its units.
+    keys: Sequence[Keys]
     plan: SumsPlan
     counter_maker: CounterMaker
+    batches: Sequence[Batch]
+    #: The places among the variables of each outcome, and then of any past of it.
+    places: Mapping[FactorUse, Sequence[int]]
+
+    def query(self, batch: Batch) -> Query:
+        """Return the query of the pairs, with the columns that a batch reads."""
+        events = self.counter_maker.events
+        experiment = events.request.experiment
+        amounts = set(columns_of(batch.read_factors(experiment), experiment))
+        # A pair with rows only in the history, or before an exposure, is in the frame but absent.
+        listed = None
+        if events.marks_events and not self.maker.zeros:
+            listed = events_column(experiment)
+        return Query(
+            engine=events.engine,
+            pairs=partial(pair_frame, events, amounts, self.kept),
+            design=self.plan.design,
+            keys=self.keys,
+            listed=listed,
+            lacks=self.counter_maker.is_dropped(experiment, batch),
+            zeros=self.maker.zeros,
+            batches=len(self.batches),
+        )
+
+    def also_reading(self, outcomes: Collection[FactorUse]) -> MainQuery:
+        """Return the main query in which every batch reads these outcomes too."""
+        batches = [replace(batch, also_read=outcomes) for batch in self.batches]
+        return replace(self, batches=batches)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +101,9 @@ class Scan:
             raise changed_error()
 
 
-def build_main_query(events: EngineEvents, units: EngineUnits, formula: Formula) -> MainQuery:
+def build_main_query(
+    events: EngineEvents, units: EngineUnits, formula: Formula, regressions: Sequence[Together]
+) -> MainQuery:
     """Translate the formula for these units, and say what to sum and to count."""
     request = events.request
     design = design_of(units.sides, after_exclusion=True)
@@ -77,14 +112,18 @@ def build_main_query(events: EngineEvents, units: EngineUnits, formula: Formula)
     where_missing = {period: _where_missing(maker, formula, period) for period in request.periods}
 
     variables = list(expansion.variables)
+    outcome_places = dict(zip(request.experiment.outcomes, expansion.outcomes, strict=True))
+    places = {use: [place] for use, place in outcome_places.items()}
     history_of = {}
     if request.history is not None:
-        places = dict(zip(formula.outcomes, expansion.outcomes, strict=True))
         for use, outcome in factors_of(formula, request.history).items():
-            place = places[outcome]
+            place = outcome_places[use]
             history_of[place] = len(variables)
+            places[use].append(len(variables))
             name = history_name(outcome, formula)
-            dropped = _dropped(where_missing[request.history], [use], request.options)
+            dropped = None
+            if request.options.missing == "drop":
+                dropped = where_missing[request.history].get(use)
             variables.append(maker.history_variable(outcome, variables[place], name, dropped))
 
     # Every expression has been made, so the maker now knows all that must be uploaded.
@@ -93,32 +132,110 @@ def build_main_query(events: EngineEvents, units: EngineUnits, formula: Formula)
         for side_keys, uploads in zip(units.keys, maker.uploads, strict=True)
     ]
     kept = _kept_amounts(request.experiment, units)
-    # A pair with rows only in the history, or before an exposure, is in the frame but is absent.
-    listed = None
-    if events.marks_events and not maker.zeros:
-        listed = events_column(request.experiment)
-    dropped = _dropped(
-        where_missing[request.experiment], request.experiment.factors, request.options
-    )
-    pairs = partial(pair_frame, events, kept)
-    query = Query(events.engine, pairs, design, keys, listed, dropped, maker.zeros)
-
     plan = _plan(events, units, maker, variables, expansion)
     counter_maker = CounterMaker(events, units, where_missing, history_of)
-    return MainQuery(units, maker, expansion, kept, query, plan, counter_maker)
+    batches = divide(regressions)
+    return MainQuery(units, maker, expansion, kept, keys, plan, counter_maker, batches, places)
 
 
 def run(main: MainQuery) -> Scan:
+    """Scan the events once for each batch, and join the answers."""
+    if len(main.batches) == 1:
+        return _run_batch(main, main.batches[0])
+
+    _check_room(main.plan)
+    events = main.counter_maker.events
+    experiment = events.request.experiment
+    events.engine.planned_scans += len(main.batches) - 1
+    scans = []
+    for batch in main.batches:
+        scan = _run_batch(main, batch)
+        if scan.experiment_totals["unconfirmed"]:  # The caller will use nothing else of it.
+            return scan
+        scans.append(scan)
+        scan.check_unchanged(scans[0].experiment_totals["events"])
+    totals = _joined_totals(scans)
+
+    # Every batch must leave out the pairs that any outcome lacks.
+    unfilled = _outcomes_left_with_gaps(events.request, totals)
+    if not set(unfilled) <= set(main.batches[0].also_read):
+        return run(main.also_reading(unfilled))
+    if experiment.possibly_left_joined:
+        # One of a covariate's counts is of the pairs on which all the outcomes are 0.
+        scan = _run_batch(main, Batch(main.batches[0].regressions[:1], experiment.outcomes))
+        scan.check_unchanged(scans[0].experiment_totals["events"])
+        totals = _joined_totals([*scans, scan])
+    result = QueryResult.of_batches(main.plan, [scan.result for scan in scans])
+    return Scan(main, result, totals)
+
+
+def _run_batch(main: MainQuery, batch: Batch) -> Scan:
     """Scan the events once."""
-    counters = main.counter_maker.counters()
+    regressions = _pair_variables(batch.regressions, main.plan, main.expansion, main.places)
+    plan = main.plan.only_for(regressions)
+    counters = main.counter_maker.counters(batch, plan.references)
     flat: dict[tuple[Subject, str], Any] = {}
     for subject, by_field in counters.items():
         flat |= {(subject, field): counter for field, counter in by_field.items()}
-    result = add_up(main.query, main.plan, flat, main.counter_maker.probes())
+    result = add_up(main.query(batch), plan, flat, main.counter_maker.probes(batch))
     totals = {}
     for subject, by_field in counters.items():
         totals[subject] = {field: result.counts[subject, field] for field in by_field}
     return Scan(main, result, totals)
+
+
+def _joined_totals(scans: Sequence[Scan]) -> dict[Subject, dict[str, int]]:
+    totals: dict[Subject, dict[str, int]] = {}
+    for scan in scans:
+        for subject, by_field in scan.totals.items():
+            totals.setdefault(subject, {}).update(by_field)
+    return totals
+
+
+def _outcomes_left_with_gaps(
+    request: Request, totals: Mapping[Subject, Mapping[str, int]]
+) -> list[FactorUse]:
+    """The outcomes that fill some gaps, and yet are missing on a pair that is to be dropped.
+
+    Only evaluating such an outcome shows where that is. The others are missing wherever one of
+    their columns is, which every batch sees.
+    """
+    if request.options.missing != "drop":
+        return []
+    outcomes = []
+    for outcome in dict.fromkeys(request.experiment.outcomes):
+        counts = [totals[Subject("factor", period, outcome)] for period in request.periods]
+        if outcome.fills_gaps and any(count.get("missing") for count in counts):
+            outcomes.append(outcome)
+    return outcomes
+
+
+def _check_room(plan: SumsPlan) -> None:
+    """Refuse sums by unit that would not fit in memory. Each is fetched, and copied once."""
+    buyer_arms, seller_arms = plan.design.shape
+    groups = len(plan.design.buyers) * seller_arms + len(plan.design.sellers) * buyer_arms
+    check_memory(
+        2.0 * groups * len(plan.basis) * (1 + len(plan.subgroups)),
+        f"The sums by unit of {len(plan.outcomes):,} outcomes",
+        "Divide the metrics among several scorecards.",
+    )
+
+
+def _pair_variables(
+    regressions: Sequence[Together],
+    plan: SumsPlan,
+    expansion: Expansion,
+    places: Mapping[FactorUse, Sequence[int]],
+) -> list[list[int]]:
+    """The places of each regression's pair variables: covariates, outcomes and their pasts."""
+    covariates = [place for place in expansion.covariates if place in plan.references]
+    by_regression = []
+    for outcomes in regressions:
+        variables = list(covariates)
+        for outcome in outcomes:
+            variables += places[outcome]
+        by_regression.append(variables)
+    return by_regression
 
 
 def _where_missing(
@@ -130,16 +247,6 @@ def _where_missing(
         if condition is not None:
             conditions[use] = condition
     return conditions
-
-
-def _dropped(
-    where_missing: Mapping[FactorUse, Any], factors: Sequence[FactorUse], options: Options
-) -> Any:
-    """The condition that a pair is dropped for lacking any of some factors, or None if none is."""
-    conditions = [condition for factor, condition in where_missing.items() if factor in factors]
-    if options.missing != "drop" or not conditions:
-        return None
-    return any_of(conditions)
 
 
 def _kept_amounts(experiment: Period, units: EngineUnits) -> set[str]:

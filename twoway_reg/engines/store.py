@@ -18,6 +18,7 @@ from ..linalg import Array
 from ..pairs.absent import Baseline
 from ..pairs.sums import Column, Sums, Variable
 from .arranged import ArrangedSums
+from .backend import Summand
 from .breakdowns import Breakdown
 from .derived_scores import derived_scores
 from .query import Query
@@ -44,11 +45,11 @@ class EnginePairs:
     query: Query | None
 
     @classmethod
-    def of(cls, result: QueryResult, query: Query) -> EnginePairs:
-        """Return the pairs of all of the main query's units."""
+    def of(cls, result: QueryResult, zeros: bool) -> EnginePairs:
+        """Return the pairs of all of the main query's units, with no second scan allowed."""
         plan = result.plan
         kept = [np.ones(len(side), dtype=bool) for side in plan.design.sides]
-        return cls(plan.design, plan.variables, result, plan.whole, kept, query.zeros, query)
+        return cls(plan.design, plan.variables, result, plan.whole, kept, zeros, query=None)
 
     @cached_property
     def counts(self) -> Array:
@@ -78,14 +79,19 @@ class EnginePairs:
         What a listed pair adds to the columns' sums is ``loadings @ basis``. So the sums by unit
         are those of the basis times `loadings`, and the products are ``loadings @ B @ loadings.T``
         for the basis's products B. The baseline of all the pairs is then added, if they count.
+
+        The columns' pair variables must all be in one of the plan's regressions.
         """
         design = self.design
-        basis = self._arranged.weighted_basis if weighted else self._arranged.unweighted_basis
+        plan = self.result.plan
+        variables = [column.variable for column in columns if column.variable in plan.references]
+        summands = plan.basis_of(variables)
+        basis = self._arranged.basis_sums(summands, weighted)
         Sums.zeros(design, len(columns))  # This refuses a size that would not fit in memory.
-        reference = self.result.plan.references_of(columns)
+        reference = plan.references_of(columns)
         # The constants are the same in every cell.
         constants = Baseline(design, columns, 0, 0, reference).constants
-        loadings = self._loadings(columns, constants)
+        loadings = self._loadings(columns, constants, summands)
 
         by_buyer = np.tensordot(loadings, basis.by_buyer, 1)
         by_seller = np.tensordot(loadings, basis.by_seller, 1)
@@ -175,7 +181,9 @@ class EnginePairs:
     def _arranged(self) -> ArrangedSums:
         return ArrangedSums(self.design, self.result, self.breakdown, self.kept)
 
-    def _loadings(self, columns: Sequence[Column], constants: Array) -> Array:
+    def _loadings(
+        self, columns: Sequence[Column], constants: Array, basis: Sequence[Summand]
+    ) -> Array:
         """Return the matrix (columns, basis) that gives what a listed pair adds to each column.
 
         If every pair counts, a listed pair adds only the departure d of a paired column. If not,
@@ -183,8 +191,8 @@ class EnginePairs:
         plus, for a unit covariate, ``x + (the origin of x - the column's origin)``.
         """
         plan = self.result.plan
-        position = {summand: j for j, summand in enumerate(plan.basis)}
-        loadings = np.zeros((len(columns), len(plan.basis)))
+        position = {summand: j for j, summand in enumerate(basis)}
+        loadings = np.zeros((len(columns), len(basis)))
         for row, column in enumerate(columns):
             if column.paired:
                 departure = (f"d{column.variable}",)

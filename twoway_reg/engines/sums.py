@@ -8,6 +8,8 @@ engine sums the basis and its products, and `store` combines those sums in NumPy
 - ``mark``, if pairs may be excluded;
 - ``mark * x{k}`` likewise, where ``x{k}`` is a unit covariate less a typical value of it.
 
+Two departures are multiplied only if some regression has both variables.
+
 The *mark* says how a listed pair changes the number of pairs that count. If absent pairs are
 excluded, the count starts at none, and the mark is 1 on a usable pair. If absent pairs are zeros,
 the count starts at all pairs, and the mark is -1 on a pair that is dropped. Elsewhere it is 0.
@@ -20,8 +22,8 @@ expressions to test for having one value for each buyer or for each seller.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -77,6 +79,8 @@ class SumsPlan:
     subgroups: Sequence[Subgroups]
     #: Whether some pairs may be excluded, so that the basis needs the mark.
     may_exclude: bool
+    #: The positions of each regression's pair variables, once `only_for` has chosen them.
+    regressions: Sequence[Collection[int]] = ()
 
     @cached_property
     def whole(self) -> Breakdown:
@@ -103,23 +107,37 @@ class SumsPlan:
     @cached_property
     def basis(self) -> list[Summand]:
         """The summands of the basis, which the module's docstring defines."""
-        basis: list[Summand] = [(f"d{k}",) for k in self.references]
+        return self.basis_of(self.references)
+
+    def basis_of(self, variables: Iterable[int]) -> list[Summand]:
+        """Return the part of the basis that a regression with these pair variables needs."""
+        basis: list[Summand] = [(f"d{k}",) for k in sorted(set(variables))]
         if self.may_exclude:
             basis.append(("mark",))
             basis.extend(("mark", f"x{k}") for k in self.origins)
         return basis
 
-    @property
+    @cached_property
     def basis_products(self) -> list[Summand]:
-        """The upper triangle of the basis's outer product, row by row."""
-        entries = itertools.combinations_with_replacement(self.basis, 2)
-        return [left + right for left, right in entries]
+        """The products of the basis that some regression needs."""
+        products = []
+        for variables in self.regressions:
+            products += outer_product(self.basis_of(variables))
+        return list(dict.fromkeys(products))
 
     @property
     def derives_scores(self) -> bool:
         """Whether the query also sums what `derived_scores` needs to save a second scan."""
         has_few_covariates = 0 < len(self.origins) <= _MOST_COVARIATES_TO_DERIVE
-        return has_few_covariates and len(self.references) == 1 and self.design.plain
+        has_one_pair_variable = len(self.variables) - len(self.origins) == 1
+        return has_few_covariates and has_one_pair_variable and self.design.plain
+
+    def only_for(self, regressions: Sequence[Collection[int]]) -> SumsPlan:
+        """Return the plan of a query that sums only what some of the regressions need."""
+        needed = set().union(*regressions)
+        references = {k: reference for k, reference in self.references.items() if k in needed}
+        outcomes = [k for k in self.outcomes if k in needed]
+        return replace(self, references=references, outcomes=outcomes, regressions=regressions)
 
     def breakdown_by(self, subgroups: Subgroups) -> Breakdown:
         """Return the breakdown by a subgroup column, which must be one of the plan's."""
@@ -166,6 +184,34 @@ class QueryResult:
     unit_level_probes: Collection[str]
     #: For each pair variable, the number of usable pairs on which it is not a finite number.
     undefined: Mapping[int, int]
+
+    @classmethod
+    def of_batches(cls, plan: SumsPlan, results: Sequence[QueryResult]) -> QueryResult:
+        """Join the answers to some queries that together sum all of a plan."""
+        group_sums = {}
+        for group_by in results[0].group_sums:
+            answers = [result.group_sums[group_by] for result in results]
+            group_sums[group_by] = GroupSums.side_by_side(answers)
+        counts: dict[Any, int] = {}
+        probes: list[str] = []
+        undefined: dict[int, int] = {}
+        for result in results:
+            counts |= result.counts
+            probes += result.unit_level_probes
+            undefined |= result.undefined
+        joined = cls(plan, group_sums, counts, probes, undefined)
+        for result in results:
+            joined._check_agrees_with(result)
+        return joined
+
+    def _check_agrees_with(self, batch: QueryResult) -> None:
+        """Refuse a batch that saw other pairs, or other values of a variable that it shares."""
+        if batch.total("usable") != self.total("usable"):
+            raise changed_error()
+        by_buyer = self.plan.whole.group_by(BY_BUYER)
+        for k in batch.plan.references:
+            readings = [result.group_sums[by_buyer].sums[(f"d{k}",)] for result in (self, batch)]
+            self.check_same(k, *readings)
 
     def total(self, *columns: str, grains: Grains = BY_CELL) -> float:
         """Return the sum over all listed pairs of a product of columns.
@@ -214,6 +260,11 @@ class QueryResult:
             if mean * mean > _FAR_FROM_ZERO * variance:
                 return {j: references[j] + mean_departures[j] for j in references}
         return None
+
+
+def outer_product(basis: Sequence[Summand]) -> list[Summand]:
+    """Return the upper triangle of some summands' outer product, row by row."""
+    return [left + right for left, right in itertools.combinations_with_replacement(basis, 2)]
 
 
 def add_up(

@@ -85,6 +85,16 @@ def distinct_left_sides(metrics: Sequence[Metric]) -> list[str]:
     return list(dict.fromkeys(left_sides))
 
 
+def ratio_places(metrics: Sequence[Metric]) -> list[tuple[int, int]]:
+    """Return the places in `distinct_left_sides` of each ratio's numerator and denominator."""
+    place_of = {code: place for place, code in enumerate(distinct_left_sides(metrics))}
+    ratios = []
+    for metric in metrics:
+        if metric.denominator is not None:
+            ratios.append((place_of[metric.outcome], place_of[metric.denominator]))
+    return ratios
+
+
 def _by_name(metrics: Any) -> Mapping[str, str | Ratio]:
     """Turn one metric, a list of them or a mapping into a mapping from names. Refuse all else."""
     if isinstance(metrics, str | Ratio):

@@ -64,11 +64,16 @@ class Reader(Protocol):
 
 
 def read(
-    formula: str, inputs: Inputs, scope: Mapping[str, Any], more_outcomes: Sequence[str] = ()
+    formula: str,
+    inputs: Inputs,
+    scope: Mapping[str, Any],
+    more_outcomes: Sequence[str] = (),
+    ratios: Sequence[tuple[int, int]] = (),
 ) -> Dataset:
     """Read and check the data once, for the formula's outcome and for any more left sides.
 
-    `scope` holds the caller's names, in which the formula finds its functions.
+    `scope` holds the caller's names, in which the formula finds its functions. `ratios` has the
+    places among the outcomes of each numerator and denominator that will be fitted together.
     """
     options = inputs.options
     treatments = options.treatments if options.assigned else ()
@@ -78,7 +83,7 @@ def read(
         inputs.data, inputs.history, inputs.rosters, outcomes, covariates, options
     )
 
-    reader = _choose_reader(inputs, request, parsed)
+    reader = _choose_reader(inputs, request, parsed, ratios)
     counts = {}
     for period in request.periods:
         counts[period] = reader.count(period)
@@ -127,12 +132,14 @@ def read_unassigned(
     return read(f"{left} ~ {right}", inputs, scope or {})
 
 
-def _choose_reader(inputs: Inputs, request: Request, formula: Formula) -> Reader:
+def _choose_reader(
+    inputs: Inputs, request: Request, formula: Formula, ratios: Sequence[tuple[int, int]]
+) -> Reader:
     if not inputs.on_engine:
         return MemoryReader(request, formula)
     from ..engines.reader import EngineReader  # It needs PyArrow, which is an extra.
 
-    return EngineReader(request, formula)
+    return EngineReader(request, formula, ratios)
 
 
 def _make_dataset(
