@@ -5,7 +5,6 @@ from __future__ import annotations
 import difflib
 import itertools
 import numbers
-import os
 import sys
 import warnings
 from collections.abc import Collection, Iterable
@@ -15,7 +14,25 @@ from typing import Any
 
 import numpy as np
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+#: The packages that stand between a warning and the user's line. statsmodels wraps every result.
+_NOT_THE_USER = ("twoway_reg", "statsmodels")
+
+_NO_WEIGHTS = (
+    "There are no weights: every pair counts once. If groups had different treated shares, name "
+    "them in buyer_strata= or seller_strata=, which allows for that. For a mean of y that is "
+    "weighted by w, use a scorecard with Ratio('sum_of(w*y)', 'sum_of(w)')."
+)
+CLUSTERING = (
+    "Clustering by buyer and by seller is cov_type='twoway', which needs no groups. We recommend "
+    "'guarded', which allows for the same dependence and holds up with small arms. If whole groups "
+    "were assigned together, name them in buyer_clusters= or seller_clusters= when the data are "
+    "read."
+)
+#: The keywords of other regression packages, each with what takes its place here.
+_FOREIGN_KEYWORDS = {
+    **dict.fromkeys(("weights", "weight", "freq_weights", "var_weights"), _NO_WEIGHTS),
+    **dict.fromkeys(("groups", "cluster", "clusters", "vcov"), CLUSTERING),
+}
 
 
 class DesignError(ValueError):
@@ -44,13 +61,16 @@ class NoAnswer:
 def warn(messages: Iterable[str]) -> None:
     """Raise each message as an `InferenceWarning` that points at the user's line."""
     for message in messages:
-        # Climb the stack to the first frame outside the package.
         frame: FrameType | None = sys._getframe()
         level = 1
-        while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        while frame is not None and _package_of(frame) in _NOT_THE_USER:
             frame = frame.f_back
             level += 1
         warnings.warn(message, InferenceWarning, stacklevel=level)
+
+
+def _package_of(frame: FrameType) -> str:
+    return str(frame.f_globals.get("__name__")).partition(".")[0]
 
 
 def plain(value: Any) -> Any:
@@ -95,8 +115,11 @@ def check_choice(what: str, value: Any, choices: Collection[Any]) -> None:
 def check_keywords(what: str, given: Iterable[str], choices: Collection[str]) -> None:
     """Refuse the first of the `given` keywords that is not among the choices."""
     for name in given:
-        if name not in choices:
-            raise KeywordError(unknown(what, name, choices))
+        if name in choices:
+            continue
+        if name in _FOREIGN_KEYWORDS:
+            raise KeywordError(f"Unknown {what} {name!r}. {_FOREIGN_KEYWORDS[name]}")
+        raise KeywordError(unknown(what, name, choices))
 
 
 def check_fraction(name: str, value: Any) -> None:

@@ -13,7 +13,8 @@ from .covariance import make_estimator
 from .covariance.custom import VarianceEstimator
 from .data.options import Options
 from .errors import DesignError, check_choice, check_keywords, warn
-from .formula.parsing import adjusted, caller_scope, one_term
+from .formula.covariates import covariate_entries, covariate_term
+from .formula.parsing import adjusted, caller_scope
 from .inference.corrections import check_correction
 from .inference.effects import Scale
 from .inference.sample_ratio import sample_ratio
@@ -64,7 +65,7 @@ def scorecard(
         From a name to a formula's left side, such as ``"np.log1p(spend)"`` or
         ``"count(where=paid)"``, or to a `Ratio` of two. In a list, each names itself.
     covariates : list of str
-        Columns or terms to adjust every metric for.
+        Columns or Python expressions, such as ``"x**2"``, to adjust every metric for.
     adjust : {"fisher", "lin"}
         Whether each covariate has one slope, or a slope for each cell.
     cov_type : str or VarianceEstimator
@@ -106,27 +107,19 @@ def scorecard(
     checked_metrics = read_metrics(metrics, inputs.names)
     if inputs.on_engine:
         check_metrics_on_engine(len(checked_metrics))
-    right_side = adjusted(options.treatments, _covariate_terms(covariates, inputs.names), adjust)
+    entries = covariate_entries(covariates)
+    terms = [covariate_term(entry, inputs.names) for entry in entries]
+    right_side = adjusted(options.treatments, terms, adjust)
     first_outcome, *more_outcomes = distinct_left_sides(checked_metrics)
     formula = f"{first_outcome} ~ {right_side}"
     ratios = ratio_places(checked_metrics)
-    dataset = read(formula, inputs, caller_scope(eval_env), more_outcomes, ratios)
+    dataset = read(formula, inputs, caller_scope(eval_env), more_outcomes, ratios, entries)
 
     state = fit_scorecard(
         dataset, checked_metrics, right_side, bool(decompose), estimator, correction
     )
     warn(state.all_warnings())
     return Scorecard(state)
-
-
-def _covariate_terms(covariates: Any, columns: Sequence[Any]) -> list[str]:
-    """Write each of ``covariates=`` as one term of a formula, given the tables' columns."""
-    if covariates is None:
-        return []
-    if not pd.api.types.is_list_like(covariates):
-        covariates = [covariates]
-    if_constant = "Leave it out of covariates=: each cell already has its own mean."
-    return [one_term(covariate, columns, if_constant) for covariate in covariates]
 
 
 class Scorecard:

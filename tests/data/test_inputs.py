@@ -224,7 +224,7 @@ def test_errors_name_the_cause(grid, read, change, message):
         ("y ~ wb*ws", {"decompose": "no"}, "decompose"),
         ("y ~ wb*ws", {"subset": [True, False]}, "subset"),
         ("y ~ wb*ws", {"subset": "x > 1"}, "subset"),
-        ("y ~ wb*ws", {"cov_type": "HC1"}, "'twoway', 'optimized', 'refined'"),
+        ("y ~ wb*ws", {"cov_type": "best"}, "'twoway', 'optimized', 'refined'"),
         ("y ~ wb*ws", {"cov_kwds": {"scor": True}}, "Did you mean 'score'"),
         ("y ~ wb*ws", {"cov_type": "family", "cov_kwds": {"t_buyer": 0}}, "positive"),
         ("y ~ C(wb3)*ws", {"cov_type": "liu", "buyer_treatment": "wb3"}, "two arms"),

@@ -114,7 +114,10 @@ def test_saved_objects_can_be_plotted():
 
 @pytest.mark.parametrize("name", calls.FIGURES)
 def test_figures(name):
-    assert_as_recorded(observe(calls.FIGURES[name]), read(RELEASE, "figures")[name])
+    seen = observe(calls.FIGURES[name])
+    if name == "log":  # It takes a share of np.log1p(spend), which keeps its figure but now warns.
+        assert seen["warnings"].pop().startswith("np.log1p(spend) is on a logarithmic scale")
+    assert_as_recorded(seen, read(RELEASE, "figures")[name])
 
 
 @pytest.mark.parametrize("name", calls.DRAWS)

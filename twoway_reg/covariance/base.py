@@ -141,14 +141,15 @@ class Estimator(ABC):
 
         By default, each arm of each stratum needs two clusters.
         """
-        for side in regression.design.sides:
+        sides = regression.design.sides
+        for side, other in (sides, sides[::-1]):
             shortage = side.shortage(2)
             if not shortage:
                 continue
             way_out = ""
             if side.blocks is not None:
                 way_out = " With blocks, fit(cov_type='between_blocks') needs only one."
-            raise too_few(side, shortage, way_out)
+            raise too_few(side, shortage, way_out, other)
 
     @abstractmethod
     def describe(self) -> str:

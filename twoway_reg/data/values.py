@@ -35,6 +35,11 @@ Encoded = tuple[Array, pd.Index]
 #: A float64 holds every integer up to this one.
 EXACT_AS_FLOAT = 2**53
 
+LABELS_TO_NUMBERS = (
+    "If these are Stata's value labels, read the file with convert_categoricals=False, and set any "
+    "code for a missing answer to NaN."
+)
+
 #: The kind that holds Python objects of each type that pandas can infer.
 _KIND_OF_INFERRED_TYPE = {
     "boolean": "b",
@@ -417,11 +422,30 @@ def not_numbers(
             f"{name} holds dates or times. Convert them to numbers, such as the days since a "
             f"date, in a column of their own.{way_out}"
         )
+    example = plain(_least_like_a_number(values))
+    if not way_out and _are_value_labels(labels, values):
+        return DesignError(
+            f"{name} holds text or categories, such as {example!r}. {LABELS_TO_NUMBERS} Otherwise "
+            f"give each label its number in the table, as with .map({{{example!r}: 1, ...}})"
+            ".astype(float)."
+        )
     return DesignError(
-        f"{name} holds text or categories, such as {plain(_least_like_a_number(values))!r}. "
+        f"{name} holds text or categories, such as {example!r}. "
         "Convert it to numbers with pandas.to_numeric, or read the file with decimal=, thousands= "
         f"or na_values=.{way_out}"
     )
+
+
+def _are_value_labels(labels: Iterable[Any], values: Sequence[Any]) -> bool:
+    """Whether labels are words for numbers, and not numbers that were read as text.
+
+    Stata may label only some values, which pandas reads as categories of both words and numbers.
+    """
+    has_words = any(isinstance(value, str) for value in values)
+    has_numbers = any(isinstance(value, Real) for value in values)
+    if isinstance(labels, pd.Categorical) and has_words and has_numbers:
+        return True
+    return has_words and not looks_numeric(pd.Index(values, dtype=object, tupleize_cols=False))
 
 
 def _least_like_a_number(values: Sequence[Any]) -> Any:

@@ -23,6 +23,7 @@ import pandas as pd
 from ..errors import DesignError
 from ..linalg import Array
 from .sides import Grouping, Side
+from .small_strata import all_that_are_small, leaving_strata_out, small_strata
 
 EFFECTS = ("total", "buyer_spillover", "seller_spillover", "interaction")
 #: The (buyer level, seller level) of each cell, when each side has two arms.
@@ -247,10 +248,18 @@ def check_arm_sizes(side: Side, when: str = "") -> None:
         raise too_few(side, shortage + when)
 
 
-def too_few(side: Side, shortage: str, way_out: str = "") -> DesignError:
+def too_few(
+    side: Side,
+    shortage: str,
+    way_out: str = "",
+    other: Side | None = None,
+    whole: Side | None = None,
+) -> DesignError:
     """Return the error for an arm, or an arm of a stratum, that is too small.
 
     `shortage` is the text of `Side.shortage`. `way_out` is more advice for a stratified side.
+    The small blocks of the `other` side are named too. If `side` is a subgroup's, then `whole` is
+    the side as it was randomized.
     """
     if not side.stratified:
         advice = "Check the assignment column, and any filters."
@@ -260,6 +269,12 @@ def too_few(side: Side, shortage: str, way_out: str = "") -> DesignError:
             f"{shortage}. A variance needs at least two units in every arm. {advice}"
         )
     noun = "block" if side.strata is None else "stratum"
+    randomized = side if whole is None else whole
+    way_out += leaving_strata_out(randomized, randomized.scheme.counts)
+    small = small_strata(side, side.scheme.counts, 2)
+    if other is not None and other.blocks is not None:
+        small += small_strata(other, other.scheme.counts, 2)
+    way_out += all_that_are_small(small)
     return DesignError(
         f"{shortage}. An estimate needs one in every arm of every {noun}, and a variance needs "
         f"two. Merge the {noun} with one that had the same treated share, or remove it.{way_out}"

@@ -17,6 +17,7 @@ from typing import Any
 import narwhals.stable.v2 as nw
 
 from ..data.request import Period, Request
+from ..data.values import LABELS_TO_NUMBERS
 from ..errors import DesignError
 from ..formula.event_terms import EventTerm
 from .backend import all_of, any_of, as_floats, explaining_errors, integer_parts, is_long_integer
@@ -322,7 +323,10 @@ def _keys_of_side(request: Request, axis: int) -> list[str]:
 def _check_numeric(name: str, dtype: Any, period: Period) -> None:
     if is_number(dtype):
         return
-    way_out = "Cast it in the engine, or put a buyer's or seller's label in its roster."
+    way_out = (
+        "Cast it in the engine if it holds numbers, and give each label its number there if not. "
+        f"{LABELS_TO_NUMBERS} Put a buyer's or seller's label in its roster."
+    )
     if dtype.is_temporal():
         way_out = "Convert it in the engine, to a number of seconds or of days."
     way_out = period.for_each_event(name) or way_out

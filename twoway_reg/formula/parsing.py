@@ -21,6 +21,7 @@ from ..errors import DesignError, check_choice
 from .event_terms import EventTerm
 from .factors import Factor, make_factor
 from .operators import multiply_out
+from .reductions import check_not_reduced
 from .syntax import as_python_reads, syntax_of
 
 #: A product of factors. The intercept has none.
@@ -85,6 +86,8 @@ def parse(
 
     # If an assignment column is missing, reading the data gives a better error than parsing would.
     all_columns = list(columns) + [name for name in treatments if name not in columns]
+    for code in outcome_codes:
+        check_not_reduced(code, all_columns, scope)
     outcomes = {code: make_factor(code, all_columns, scope) for code in outcome_codes}
     factors = {code: make_factor(code, all_columns, scope) for code in factor_codes}
     for outcome in outcomes.values():

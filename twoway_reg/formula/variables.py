@@ -17,6 +17,7 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
+from ..data.rules.unit_outcomes import one_for_each_unit
 from ..data.units import Units
 from ..data.uses import Columns
 from ..design.cells import Design
@@ -68,10 +69,11 @@ class VariableMaker(ABC):
     def evaluate(self, factor: Factor, role: str = "covariate") -> Evaluated:
         """Evaluate a factor at the coarsest level that it allows."""
         axes = self.rosters_read_by(factor)
-        if role == "covariate" and len(axes) == 1:
-            roster_columns = self.units[axes[0]].columns
-            if all(name in roster_columns for name in factor.columns):
+        if len(axes) == 1 and set(factor.columns) <= set(self.units[axes[0]].columns):
+            if role == "covariate":
                 return self._evaluate_on_roster(factor, axes[0])
+            if self.zeros:
+                self._check_same_for_all_units(factor, axes[0])
         if self.zeros and not factor.columns:
             raise needs_the_grid(factor.code, "it is not a column of the data or of a roster")
         if self.zeros and len(axes) == 2:
@@ -111,6 +113,13 @@ class VariableMaker(ABC):
         if fill and has_unit_factor:
             raise differs_between_absent_pairs(product.name)
         return fill
+
+    def _check_same_for_all_units(self, outcome: Factor, axis: int) -> None:
+        """Refuse an outcome from one roster, unless it has one value to give the absent pairs."""
+        columns = {name: self.units[axis].columns[name] for name in outcome.columns}
+        values = evaluate(outcome, columns, columns[outcome.columns[0]].index, "label")
+        if np.ptp(values.data):
+            raise DesignError(one_for_each_unit(outcome.code, axis))
 
     def _evaluate_on_roster(self, factor: Factor, axis: int) -> Evaluated:
         """Evaluate a covariate once for each of one side's units."""

@@ -27,6 +27,11 @@ _MUCH_SHORTER = 0.85
 
 def balance(inference: Inference, pairs: Pairs | None, alpha: float) -> WarnedTable:
     """Return the effects on each covariate, as if the covariate were the outcome."""
+    if isinstance(alpha, str) or pd.api.types.is_list_like(alpha):
+        raise DesignError(
+            "balance takes no columns: it checks every covariate of the formula. Put them there, "
+            f"as in '... + x', and choose among them with balance().loc[{alpha!r}]."
+        )
     regression = inference.regression
     design = regression.design
     if regression.solution.width == 1:

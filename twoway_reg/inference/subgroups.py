@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ..covariance.subgroups import LevelContrast, SubgroupComparison
-from ..design.cells import Part, Subgroups
+from ..design.cells import Part, Subgroups, too_few
 from ..errors import DesignError, NoAnswer, plain, unknown
 from ..linalg import square_roots
 from ..regression.solved import Regression
@@ -59,6 +59,14 @@ class _LevelInference:
 
 def find(fits_by_column: Mapping[str, SubgroupFits], column: Any) -> SubgroupFits:
     """Return a column's fits. The user must have named the column when the data were read."""
+    if isinstance(column, list | tuple) and column:
+        raise DesignError(
+            f"by takes one column's name, as in by={column[0]!r}. Name each column in "
+            f"subgroups={list(column)!r} when the data are read, and ask for one at a time. To "
+            "cross columns of one side, join their labels in a new column first. To cross a "
+            "buyer's with a seller's, fit the units of each level of one, with the other in "
+            "subgroups=."
+        )
     if not isinstance(column, str) or column not in fits_by_column:
         raise DesignError(
             f"{unknown('subgroup column', column, fits_by_column)} Name it when the data are read, "
@@ -139,8 +147,26 @@ def _level_inferences(
     fits: SubgroupFits, whole: Inference
 ) -> Iterator[tuple[Any, _LevelInference | NoAnswer]]:
     """Yield each level's label, and its inference under the whole experiment's estimator."""
-    for label, fit in zip(fits.subgroups.grouping.labels, fits.levels, strict=True):
-        yield plain(label), _level_inference(fit, whole)
+    for code, label in enumerate(fits.subgroups.grouping.labels):
+        level = _level_inference(fits.levels[code], whole)
+        if isinstance(level, NoAnswer):
+            level = _across_small_strata(fits.subgroups, code, whole) or level
+        yield plain(label), level
+
+
+def _across_small_strata(subgroups: Subgroups, code: int, whole: Inference) -> NoAnswer | None:
+    """Return the refusal of a level that has too few units in some stratum, or else None.
+
+    Its advice depends on the shares that were treated in the whole strata.
+    """
+    whole_side = whole.regression.design.sides[subgroups.side]
+    side = whole_side.take(subgroups.grouping.codes == code)
+    if side.strata is None or not side.stratified:
+        return None
+    shortage = side.shortage(2 if whole.estimator.within_strata else 1)
+    if shortage is None:
+        return None
+    return NoAnswer(str(too_few(side, shortage, whole=whole_side)))
 
 
 def _level_inference(fit: SubgroupFit | NoAnswer, whole: Inference) -> _LevelInference | NoAnswer:

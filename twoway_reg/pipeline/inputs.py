@@ -14,6 +14,8 @@ from ..data.tables import Table, as_table, is_lazy, no_rows
 from ..design.sides import SIDES
 from ..errors import DesignError
 
+_BY_TIME = "To choose a period, pass time= and window=(start, end)."
+
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
@@ -67,10 +69,14 @@ def _check_subset(subset: Any, on_engine: bool, options: Options) -> None:
     if options.absent == "zero":
         raise DesignError(
             "subset= cannot be used with absent='zero': the rows that it removes would turn into "
-            "zeros. Filter the rosters instead, and keep the rows of data that belong to them."
+            f"zeros. {_BY_TIME} To choose a kind of event, write sum_of(y, where=...) or "
+            "count(where=...). Filter the rosters to choose units, and keep the rows of data that "
+            "belong to them."
         )
     if on_engine:
-        raise DesignError("subset= needs a table in memory. Filter the data in its engine.")
+        raise DesignError(
+            f"subset= needs a table in memory. Filter the data in its engine. {_BY_TIME}"
+        )
 
 
 def _check_history(data: Any, options: Options) -> None:

@@ -7,7 +7,7 @@ what to refuse, to note and to warn of. The history is a second period through t
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, Protocol
 
 from ..data.counts import PeriodComparison, PeriodCounts
@@ -18,11 +18,14 @@ from ..data.rules.errors import check_period, check_periods_differ
 from ..data.rules.notes import period_notes
 from ..data.rules.times import check_periods_in_order, history_warnings
 from ..data.rules.totals import misread_numerator
+from ..data.rules.unit_outcomes import outcome_of_units
 from ..data.rules.warnings import outcome_warnings, overlapping_history, shared_warnings
 from ..data.units import Units
 from ..errors import DesignError, KeywordError, check_keywords
+from ..formula.bars import bar_advice
+from ..formula.covariates import planned_terms
 from ..formula.expansion import Expansion
-from ..formula.parsing import Formula, one_term, parse, quoted
+from ..formula.parsing import Formula, one_term, parse
 from ..formula.request import factor_uses
 from ..memory.reader import MemoryReader
 from ..memory.store import Rows
@@ -69,12 +72,40 @@ def read(
     scope: Mapping[str, Any],
     more_outcomes: Sequence[str] = (),
     ratios: Sequence[tuple[int, int]] = (),
+    covariates: Sequence[str] | None = None,
 ) -> Dataset:
     """Read and check the data once, for the formula's outcome and for any more left sides.
 
     `scope` holds the caller's names, in which the formula finds its functions. `ratios` has the
-    places among the outcomes of each numerator and denominator that will be fitted together.
+    places among the outcomes of each numerator and denominator that will be fitted together. If the
+    formula was made from ``covariates=``, then `covariates` holds those as the user wrote them.
     """
+    bar_warnings = _bar_warnings([formula] if covariates is None else covariates, inputs)
+    try:
+        dataset = _read(formula, inputs, scope, more_outcomes, ratios)
+    except DesignError as error:
+        if bar_warnings:  # A bar can fail at any step, with an error that would not name it.
+            raise DesignError(bar_warnings[0]) from error
+        raise
+    return replace(dataset, warnings=[*bar_warnings, *dataset.warnings])
+
+
+def _bar_warnings(written: Sequence[Any], inputs: Inputs) -> list[str]:
+    """Return the advice for each formula or covariate that is written as for fixest."""
+    names = inputs.names
+    texts = [text for text in written if isinstance(text, str) and text not in names]
+    advice = [bar_advice(text, names, inputs.options) for text in texts]
+    return [text for text in advice if text]
+
+
+def _read(
+    formula: str,
+    inputs: Inputs,
+    scope: Mapping[str, Any],
+    more_outcomes: Sequence[str],
+    ratios: Sequence[tuple[int, int]],
+) -> Dataset:
+    """Take the steps from the request to the dataset."""
     options = inputs.options
     treatments = options.treatments if options.assigned else ()
     parsed = parse(formula, inputs.names, treatments, scope, more_outcomes)
@@ -127,9 +158,10 @@ def read_unassigned(
 
     inputs = open_inputs(data, subset, options)
     left = one_term(outcome, inputs.names, "Name the outcome's column, or 'count()' to count rows.")
-    terms = [quoted(term) if term in inputs.names else f"({term})" for term in covariates]
+    terms, warnings = planned_terms(covariates, inputs.names)
     right = " + ".join(["1", *terms])
-    return read(f"{left} ~ {right}", inputs, scope or {})
+    dataset = read(f"{left} ~ {right}", inputs, scope or {}, covariates=covariates)
+    return replace(dataset, warnings=[*warnings, *dataset.warnings])
 
 
 def _choose_reader(
@@ -160,6 +192,7 @@ def _make_dataset(
     for place, outcome in enumerate(experiment.outcomes):
         when_absent = pairs.variables[expansion.outcomes[place]].fill
         warnings = outcome_warnings(outcome, experiment, counts[experiment], when_absent)
+        warnings += outcome_of_units(outcome, request)
         by_outcome[place] = [warning for warning in warnings if warning not in shared]
         as_numerator[place] = misread_numerator(
             outcome, experiment, counts[experiment], when_absent

@@ -12,9 +12,10 @@ from typing import Any
 
 from ..design.cells import Design
 from ..errors import check_choice
+from ..formula.logarithms import share_of_logarithm
 from ..formula.recipe import Recipe
 from ..inference import subgroups
-from ..inference.doubts import WarnedTable, doubt_messages
+from ..inference.doubts import RefusedTable, WarnedTable, doubt_messages
 from ..inference.effects import Scale, cell_means
 from ..inference.estimates import Inference
 from ..inference.launch import launch_table
@@ -80,15 +81,16 @@ class ResultState:
 
     def effects(self, scale: Scale, by: str | None, alpha: float) -> WarnedTable:
         """Tabulate the effects in the whole experiment, or in each level of the column `by`."""
-        return self._tabulate(scale.table, by, alpha)
+        table = self._tabulate(scale.table, by, alpha)
+        return self._of_shares(table) if scale.relative else table
 
     def lifts(self, by: str | None, alpha: float) -> WarnedTable:
         """Tabulate the lifts in the whole experiment, or in each level of the column `by`."""
-        return self._tabulate(lifts_table, by, alpha)
+        return self._of_shares(self._tabulate(lifts_table, by, alpha))
 
     def launch(self, alpha: float) -> WarnedTable:
         """Tabulate the lift of a full launch, and those of the two one-sided tests."""
-        return launch_table(self.inference, alpha)
+        return self._of_shares(launch_table(self.inference, alpha))
 
     def cell_means(self, alpha: float) -> WarnedTable:
         """Tabulate the adjusted mean of each cell."""
@@ -100,7 +102,20 @@ class ResultState:
         """Test that each effect, or each lift, is the same in every level of the column `by`."""
         check_choice("value of relative=", relative, (True, False))
         fits = subgroups.find(self.model.subgroup_fits, by)
-        return subgroups.subgroup_test(fits, self.inference, relative)
+        table = subgroups.subgroup_test(fits, self.inference, relative)
+        return self._of_shares(table) if relative else table
+
+    def share_warnings(self) -> list[str]:
+        """Return the warnings that go with any lift or relative effect of this outcome."""
+        numerator = self.regression.solution.outcomes[0]
+        return share_of_logarithm(numerator.name)
+
+    def _of_shares(self, warned: WarnedTable) -> WarnedTable:
+        """Add `share_warnings` to a table. A refusal keeps them in its one reason."""
+        if isinstance(warned, RefusedTable):
+            reason = " ".join([*warned.warnings, *self.share_warnings()])
+            return RefusedTable(warned.table, [reason])
+        return WarnedTable(warned.table, [*self.share_warnings(), *warned.warnings])
 
     def _tabulate(self, tabulate: subgroups.Tabulate, by: str | None, alpha: float) -> WarnedTable:
         if by is None:

@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.ids import check_float_ids, encode_all
 from ..data.options import Options
 from ..data.tables import as_table
+from ..data.values import check_spellings
 from ..design.randomizer import Randomizer
 from ..design.sides import Side, keyword_of
-from ..errors import DesignError, check_count, counted, examples, unknown
+from ..errors import DesignError, check_count, counted, examples, unknown, warn
 from ..linalg import Array
 from .randomizers import assignments, randomizers, unassigned
 
@@ -52,7 +54,9 @@ def assign(
         clusters it is a share of the clusters. Counts are rounded to the nearest whole number, a
         half upwards.
     seed : int
-        Record it: it reproduces the assignment.
+        Record it: it reproduces the assignment. Use it for nothing else. ``default_rng(seed)``
+        gives the very numbers that choose the arms, so data that you simulate from it can differ
+        between the arms with no treatment.
     buyer_id, seller_id, buyer_treatment, seller_treatment : str
         Column names, as in `TwoSidedOLS.from_formula`.
     buyer_strata, seller_strata : str or list, optional
@@ -68,6 +72,11 @@ def assign(
         The rosters in the order given, with 1 for treated and 0 for control. They go straight
         into a fit's ``buyers=`` and ``sellers=``. Give the fit the same strata, clusters and
         blocks.
+
+    Warns
+    -----
+    InferenceWarning
+        If a fit would refuse the ids, as it does ``"u1"`` beside ``"u1 "``.
 
     Examples
     --------
@@ -103,6 +112,8 @@ def assign(
     drawn = next(assignments(sides, seed))
     _add_treatment(buyer_roster, buyer_treatment, sides[0], drawn[0], places[0])
     _add_treatment(seller_roster, seller_treatment, sides[1], drawn[1], places[1])
+    warn(_id_warnings("buyer", buyer_roster, buyer_id))
+    warn(_id_warnings("seller", seller_roster, seller_id))
     return buyer_roster, seller_roster
 
 
@@ -181,6 +192,26 @@ def _check_distinct_ids(side: Side) -> None:
             f"Some {side.name} ids are repeated{where}: {examples(side.ids[repeated].unique())}. "
             f"List each {side.name} once, for example with drop_duplicates()."
         )
+
+
+def _id_warnings(side: str, roster: pd.DataFrame, id_column: str) -> list[str]:
+    """Put a roster's ids to a fit's own checks, and return any refusal as a warning.
+
+    It is no error, because the draw is right if the ids are distinct units, and a recorded seed
+    must go on giving it.
+    """
+    table = as_table(roster[[id_column]], f"the roster {side}s")
+    try:
+        codes, labels = encode_all(table, id_column, needs="an id")
+        ids = labels.take(codes)
+        check_float_ids(table, id_column, ids)
+        check_spellings(f"The column {id_column!r}", ids, fold_case=False)
+    except DesignError as error:
+        return [
+            f"A fit will refuse these {side} ids, so mend them and assign again before the "
+            f"experiment starts. {error}"
+        ]
+    return []
 
 
 def _add_treatment(

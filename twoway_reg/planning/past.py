@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DesignError, counted
+from ..formula.covariates import covariate_entries
 from ..linalg import ROUND_OFF
 from ..pairs.sums import Pairs
 from ..pipeline.dataset import Dataset
@@ -92,13 +93,9 @@ def read_every_pair(
 
 def covariate_terms(covariates: Any) -> list[str]:
     """Return ``covariates=`` as a list of column names or formula terms."""
-    if covariates is None:
-        return []
-    if isinstance(covariates, str):
-        return [covariates]
-    if not isinstance(covariates, list | tuple | pd.Index):
+    if not isinstance(covariates, str | list | tuple | pd.Index | None):
         raise DesignError("With a table, covariates must be a list of the names of its columns.")
-    return list(covariates)
+    return covariate_entries(covariates)
 
 
 def reading_warnings(dataset: Dataset) -> list[str]:

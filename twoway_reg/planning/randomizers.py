@@ -26,8 +26,10 @@ from ..design.cells import Design
 from ..design.randomizer import Randomizer
 from ..design.scheme import Scheme
 from ..design.sides import SIDES, Grouping, Side, keyword_of
+from ..design.small_strata import all_that_are_small, leaving_strata_out, small_strata
 from ..errors import DesignError, check_count, check_fraction, counted
 from ..linalg import Array
+from .more_arms import are_shares_of_arms, only_two_arms
 
 #: Added before rounding down, so that a count that is a half but for round-off goes upwards.
 _HALF = 0.5 + 1e-9
@@ -118,11 +120,32 @@ def _names_strata(side: Side) -> bool:
 
 def _arm_counts(side: Side, given: Any) -> Array:
     """Return the numbers of treated and control clusters, indexed (stratum, arm)."""
-    keyword = f"{side.name}_fraction"
     stratum_sizes = side.scheme.counts[:, 0].tolist()
     given = series_as_mapping(side, given)
+    try:
+        fractions = _stratum_fractions(side, given)
+    except DesignError as error:
+        if not are_shares_of_arms(given):
+            raise
+        raise DesignError(f"{only_two_arms(side.name)} If arms are not meant: {error}") from None
+    counts = []
+    for clusters, fraction in zip(stratum_sizes, fractions, strict=True):
+        treated = math.floor(fraction * clusters + _HALF)
+        counts.append((treated, clusters - treated))
+    arm_counts = np.array(counts)
+
+    # With several blocks, cov_type="between_blocks" needs only one unit in an arm.
+    least = 1 if side.block_of.any() else 2
+    if arm_counts.min() < least:
+        raise _arm_too_small(side, fractions, arm_counts, least)
+    return arm_counts
+
+
+def _stratum_fractions(side: Side, given: Any) -> list[Any]:
+    """Return the checked share to treat in each stratum."""
+    keyword = f"{side.name}_fraction"
     if not isinstance(given, Mapping):
-        fractions = [given] * len(stratum_sizes)
+        fractions = [given] * len(side.scheme.counts)
     elif _names_strata(side):
         fractions = side.per_stratum(keyword, given)
     else:
@@ -130,24 +153,16 @@ def _arm_counts(side: Side, given: Any) -> Array:
             f"{keyword} gives a fraction for each stratum, but the {side.name}s have no strata. "
             f"Name them with {side.name}_strata=, or give one fraction."
         )
-
-    # With several blocks, cov_type="between_blocks" needs only one unit in an arm.
-    least = 1 if side.block_of.any() else 2
-    counts = []
-    for stratum, (clusters, fraction) in enumerate(zip(stratum_sizes, fractions, strict=True)):
+    for fraction in fractions:
         check_fraction(keyword, fraction)
-        treated = math.floor(fraction * clusters + _HALF)
-        control = clusters - treated
-        if min(treated, control) < least:
-            raise _arm_too_small(side, stratum, float(fraction), treated, least)
-        counts.append((treated, control))
-    return np.array(counts)
+    return fractions
 
 
-def _arm_too_small(
-    side: Side, stratum: int, fraction: float, treated: int, least: int
-) -> DesignError:
-    """Make the error for a fraction that leaves an arm fewer than `least` clusters, 1 or 2."""
+def _arm_too_small(side: Side, fractions: Sequence[Any], counts: Array, least: int) -> DesignError:
+    """Make the error for fractions that leave an arm fewer than `least` clusters, 1 or 2."""
+    stratum = int(np.argmax(counts.min(axis=1) < least))
+    fraction = float(fractions[stratum])
+    treated = int(counts[stratum, 0])
     in_words = {1: "one", 2: "two", 4: "four"}
     clusters = int(side.scheme.counts[stratum, 0])
     if clusters < 2 * least:
@@ -169,7 +184,8 @@ def _arm_too_small(
     return DesignError(
         f"{side.name}_fraction={fraction:g} treats {treated:,} of "
         f"{counted(clusters, side.assigned)}{where}, and each arm needs at least "
-        f"{in_words[least]}. {way_out}."
+        f"{in_words[least]}. {way_out}.{leaving_strata_out(side, counts)}"
+        + all_that_are_small(small_strata(side, counts, least))
     )
 
 

@@ -73,6 +73,8 @@ def summarize(
         *design_doubts(result.regression, inference.estimator),
         *doubt_messages(doubts),
     ]
+    if scale.relative:
+        warnings += result.share_warnings()
     warning_notes = [f"Warning: {warning}" for warning in warnings]
     return TablesSummary(tables, warning_notes + notes)
 

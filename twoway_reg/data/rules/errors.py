@@ -73,39 +73,50 @@ def _check_history_matches(period: Period, counts: PeriodCounts) -> None:
     what = period.table.what
     if not counts.events and not counts.unmatched:
         raise no_rows(what)
-    mismatch = ""
-    for side, unmatched in zip(counts.design.sides, counts.unmatched_ids, strict=True):
+    no_match = ""
+    if not counts.events:
+        no_match = f"No row of {what} has both a buyer and a seller of the experiment. "
+    by_side = list(zip(counts.design.sides, counts.unmatched_ids, strict=True))
+    for side, unmatched in by_side:
         misspelt = _misspelt_ids(side, unmatched)
         if len(misspelt):
-            mismatch = (
-                f"The {side.name} id {plain(smallest_first(misspelt)[0])!r} in {what} matches none "
-                f"of the experiment's, which look like {smallest_examples(side.ids.unique())}. "
+            raise DesignError(
+                f"{no_match}{_matches_none(side, misspelt, what)}Give both the same type and "
+                "spelling, or their history would be lost."
             )
+    if counts.events:
+        return
+
+    units = "units"
+    for side, unmatched in by_side:
+        if unmatched.none_match and len(unmatched.sample):
+            no_match += _matches_none(side, unmatched.sample, what)
+            units = f"{side.name}s"
             break
-    if not counts.events:
-        raise DesignError(
-            f"No row of {what} has both a buyer and a seller of the experiment. {mismatch}Check "
-            "that its ids, and any blocks, have the same type and spelling as in data."
-        )
-    if mismatch:
-        raise DesignError(
-            f"{mismatch}Give both the same type and spelling, or their history would be lost."
-        )
+    raise DesignError(
+        f"{no_match}A history must be the past of the experiment's own pairs. If it is of other "
+        f"{units}, as when all of the experiment's are new, leave out {what}. A side that does "
+        "have a past can take each unit's past total as a covariate in its roster. If the units "
+        "are the same, give their ids, and any blocks, the same type and spelling as in data."
+    )
+
+
+def _matches_none(side: Side, strangers: pd.Index, what: str) -> str:
+    """Write the sentence that shows one of the history's ids beside the experiment's."""
+    return (
+        f"The {side.name} id {plain(smallest_first(strangers)[0])!r} in {what} matches none of the "
+        f"experiment's, which look like {smallest_examples(side.ids.unique())}. "
+    )
 
 
 def _misspelt_ids(side: Side, unmatched: UnmatchedIds) -> pd.Index:
-    """The history's ids that would be a unit's if they had the same type and spacing.
-
-    If no id on this side is a unit's, all of them are suspect.
-    """
+    """The history's ids that would be a unit's if they had the same type and spacing."""
     strangers = unmatched.sample
     if not len(strangers):
         return strangers
     known = side.ids.unique()
     # With blocks, an id can be unmatched in its own block and yet be spelt well.
     strangers = strangers[match_labels(strangers, known) < 0]
-    if unmatched.none_match:
-        return strangers
     known_as_text = known.dtype.kind == "O"
     if not known_as_text and strangers.dtype.kind != "O":
         return strangers[:0]

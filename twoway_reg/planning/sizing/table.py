@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import numbers
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ParamSpec
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,9 @@ from tqdm import tqdm
 from ...covariance import make_estimator
 from ...design.cells import EFFECTS
 from ...design.randomizer import Randomizer
-from ...errors import DesignError, check_choice, check_fraction, examples, warn
+from ...errors import DesignError, KeywordError, check_choice, check_fraction, examples, warn
+from ...formula.logarithms import share_of_logarithm
+from ..more_arms import are_shares_of_arms, only_two_arms
 from ..past import PastData
 from ..progress import PROGRESS_DELAY
 from ..randomizers import randomizers, series_as_mapping
@@ -31,7 +34,28 @@ _SIGNS = {"increase": 1.0, "decrease": -1.0}
 #: Rounding lets the 0.30000000000000004 of np.arange be looked up as 0.3.
 _DIGITS = 12
 
+_Arguments = ParamSpec("_Arguments")
 
+
+def _with_one_history(
+    plan: Callable[_Arguments, pd.DataFrame],
+) -> Callable[_Arguments, pd.DataFrame]:
+    """Explain a ``history=`` beside the first argument, which Python would refuse by itself."""
+
+    @functools.wraps(plan)
+    def checked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> pd.DataFrame:
+        if arguments and "history" in keywords:
+            raise KeywordError(
+                "The first argument of power is already its history: the past period that stands "
+                "for the experiment. Pass the period before that one as earlier=, which plays the "
+                "part that history= will play in the fit."
+            )
+        return plan(*arguments, **keywords)
+
+    return checked
+
+
+@_with_one_history
 def power(
     history: Any,
     outcome: str,
@@ -73,12 +97,13 @@ def power(
         The variance that the fit will use; we recommend ``"guarded"``. That and ``"refined"`` work
         at any size, and the others on a history that is small enough to refit.
     covariates : str or list
-        Columns or terms that the fit will adjust for, each with one slope for all cells.
+        Columns or Python expressions, such as ``"x**2"``, that the fit will adjust for, each with
+        one slope for all cells. ``"x + z"`` is two covariates, with a warning.
     earlier : DataFrame, optional
         The period before `history`. It plays the part that ``history=`` will play in the fit.
     lift : float, optional
-        An effect as a share of the mean outcome, such as 0.05. It is a fall if it is negative, or
-        if `direction` says so.
+        An effect as a share of the mean outcome, such as 0.05 for 5%. It is a fall if it is
+        negative, or if `direction` says so.
     earlier_window : (start, end), optional
         The window of the earlier period, as ``history_window=`` is in a fit. It is taken from
         `earlier` if that is given, and from `history` if not.
@@ -149,6 +174,8 @@ def power(
             splits_by_doubt[doubt].append(label)
         rows += _effect_rows(plan, past.mean, power, _SIGNS[direction], lift)
     warn(past.warnings)
+    warn(_lift_warnings(lift, past.regression.solution.name))
+    warn(_arm_warnings("buyer", buyer_fraction) + _arm_warnings("seller", seller_fraction))
     for doubt, labels in splits_by_doubt.items():
         warn([f"With the treated fractions {examples(labels)}, {doubt}"])
 
@@ -208,6 +235,26 @@ def _check_test(alpha: float, power: float, direction: str, lift: Any) -> None:
     is_number = isinstance(lift, numbers.Real) and not isinstance(lift, bool)
     if not (is_number and math.isfinite(lift)):
         raise DesignError(f"lift must be one number, such as 0.05 for 5%, not {lift!r}.")
+
+
+def _lift_warnings(lift: float | None, outcome: str) -> list[str]:
+    """Warn of a lift that looks like a percentage, and of one that is a share of a logarithm."""
+    if lift is None:
+        return []
+    warnings = share_of_logarithm(outcome)
+    if abs(lift) >= 1:
+        warnings.append(
+            f"A lift is a share of the mean outcome, so lift={lift:g} is a change of "
+            f"{100 * lift:+,g}%. If {lift:+g}% is meant, pass lift={lift / 100:g}."
+        )
+    return warnings
+
+
+def _arm_warnings(side: str, given: Any) -> list[str]:
+    """Warn of a list like [0.25, 0.25, 0.5]. Alternatives to plan would not have repeats."""
+    if _is_list(given) and are_shares_of_arms(given) and len(set(given)) < len(given):
+        return [f"Each fraction was planned as a separate experiment. {only_two_arms(side)}"]
+    return []
 
 
 def _is_list(given: Any) -> bool:
