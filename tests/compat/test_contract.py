@@ -150,7 +150,7 @@ def test_redundant_and_contradictory_restrictions(grid):
         (lambda r: r.t_test_pairwise("x"), "categorical"),
         (lambda r: r.t_test_pairwise("C(wb):C(ws)"), "categorical"),
         (lambda r: r.model.fit(cov_typ="twoway"), "'cov_type'"),
-        (lambda r: r.get_robustcov_results("twoway", groups=1), "'intersection'"),
+        (lambda r: r.get_robustcov_results("twoway", kernel=1), "'intersection'"),
         (lambda r: r.predict({"wb": 1, "ws": 0, "x": 1}), "'age'"),
         (lambda r: r.predict({"wb": 2, "ws": 0, "x": 1, "age": 1}), "did not see: 2"),
         (lambda r: r.predict({"wb": 1, "ws": 0, "x": np.nan, "age": 1}), "missing"),

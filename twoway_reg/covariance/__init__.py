@@ -59,7 +59,7 @@ def _unknown_estimator(cov_type: Any) -> DesignError:
         return DesignError(f"Unknown cov_type {name!r}. {CLUSTERING}")
     if _INDEPENDENT.fullmatch(name):
         return DesignError(
-            f"cov_type={name!r} is not offered, since it ignores that pairs with the same buyer or "
+            f"Unknown cov_type {name!r}. It would ignore that pairs with the same buyer or "
             f"seller are dependent. {CLUSTERING}"
         )
     return DesignError(
