@@ -10,6 +10,7 @@ import csv
 import html
 import io
 import itertools
+import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -33,6 +34,10 @@ _MARKDOWN_ESCAPES = str.maketrans(
     {character: f"\\{character}" for character in "\\`*_[]|$~^@"}
     | {"&": "&amp;", "<": "&lt;", ">": "&gt;", "\n": " ", "\r": " "}
 )
+#: A spreadsheet may take a cell that starts so for a formula, unless it holds only figures.
+_FORMULA_START = re.compile(r"[\t\r]|\s*[-=+@]")
+_NUMBER = r"[-+]?(\d[\d,]*(\.\d+)?(e[-+]\d+)?|inf)%?"
+_FIGURES = re.compile(rf"{_NUMBER}(\**| to {_NUMBER})")
 
 
 class ReportTable(SimpleTable):
@@ -113,14 +118,15 @@ class ReportTable(SimpleTable):
         return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
     def as_csv(self, **unused: Any) -> str:
-        """Write the table as comma-separated values."""
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
+        """Write the table as comma-separated values, in which no words pass for a formula."""
+        lines = []
         if self._header:
-            writer.writerow(self._header)
+            lines.append(_csv_line([_as_words(cell) for cell in self._header]))
         for row in self._rows:
-            writer.writerow(self._as_cells(row))
-        return text.getvalue()
+            name, *cells = self._as_cells(row)
+            cells = [cell if _FIGURES.fullmatch(cell) else _as_words(cell) for cell in cells]
+            lines.append(_csv_line([_as_words(name), *cells]))
+        return "".join(lines)
 
     @property
     def _column_count(self) -> int:
@@ -201,6 +207,18 @@ def wrap(words: str, width: int, first_indent: str = "", later_indent: str = "  
 def escape_markdown(words: str) -> str:
     """Escape every character that Markdown would read as markup."""
     return words.translate(_MARKDOWN_ESCAPES)
+
+
+def _as_words(cell: str) -> str:
+    """Put an apostrophe before a cell that a spreadsheet would otherwise take for a formula."""
+    return f"'{cell}" if _FORMULA_START.match(cell) else cell
+
+
+def _csv_line(cells: Sequence[str]) -> str:
+    """Write one row. The writer is sure to quote only the line breaks that end its own rows."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\r\n").writerow(cells)
+    return text.getvalue().removesuffix("\r\n") + "\n"
 
 
 def _banner_words(banner: Banner) -> str:

@@ -135,7 +135,7 @@ def _label_axes(ax: Axes, horizontal_label: str, relative: bool, attrs: Mapping[
 
     outcome = attrs.get("outcome", "outcome")
     unit = f"share of mean {outcome}" if relative else f"units of {outcome}"
-    ax.set_ylabel(f"Minimum detectable {attrs.get('direction', 'effect')}\n({unit})")
+    ax.set_ylabel(f"Minimum detectable {attrs.get('direction', 'effect')}\n({canvas.text(unit)})")
     if relative:
         ax.yaxis.set_major_formatter(PercentFormatter(1.0))
 
