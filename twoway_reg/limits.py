@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from .errors import DesignError
@@ -15,6 +15,13 @@ MAX_ARMS = 50
 MAX_COLUMNS = 2000
 #: The most metrics that a scorecard may have on an engine.
 MAX_METRICS_ON_ENGINE = 1000
+#: The most assignments that a randomization test may try, and the most that `simulate` may.
+MAX_TEST_DRAWS = 100_000_000
+MAX_SIMULATED_DRAWS = 10_000_000
+#: A term can chain at least this many operations in memory, and at least the second number in an
+#: event term or on an engine. Python's limit on recursion decides how many more.
+LONGEST_CHAIN = 2500
+LONGEST_TRANSLATED_CHAIN = 150
 
 _BYTES_PER_FLOAT = 8
 #: An allocation of up to this many bytes is allowed without asking the system for its memory.
@@ -47,6 +54,28 @@ def check_metrics_on_engine(count: int) -> None:
             f"{MAX_METRICS_ON_ENGINE:,}. Divide them among several scorecards, and correct their "
             "p-values together with statsmodels' multipletests."
         )
+
+
+def check_draws(draws: int, most: int) -> None:
+    """Refuse to try more than `most` assignments."""
+    if draws > most:
+        raise DesignError(
+            f"draws= asks for {draws:,} assignments, and the limit is {most:,}. With draws=10_000, "
+            "a p-value or a coverage already has a Monte Carlo error of at most 0.005."
+        )
+
+
+@contextlib.contextmanager
+def refusing_deep_terms() -> Iterator[None]:
+    """Refuse a term that is nested too deeply for Python to parse, or for an engine to be given."""
+    try:
+        yield
+    except RecursionError:
+        raise DesignError(
+            f"A term chains too many operations. The limit is about {LONGEST_CHAIN:,}, and about "
+            f"{LONGEST_TRANSLATED_CHAIN:,} within sum_of or count, or on an engine. Compute it as "
+            "a column of the data, or group a long sum in parentheses, as in (a + b) + (c + d)."
+        ) from None
 
 
 def check_memory(

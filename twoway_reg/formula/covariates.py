@@ -16,6 +16,7 @@ from typing import Any
 import pandas as pd
 
 from ..errors import DesignError
+from ..limits import refusing_deep_terms
 from .operators import multiply_out
 from .parsing import one_term
 from .syntax import source_of, syntax_of
@@ -34,6 +35,7 @@ def covariate_entries(covariates: Any) -> list[Any]:
     return [covariates]
 
 
+@refusing_deep_terms()
 def covariate_term(entry: Any, columns: Collection[Any]) -> str:
     """Write an entry as it stands in a formula, given the names of the tables' columns."""
     if _is_code(entry, columns) and not _is_python(entry) and _formula_terms(entry):

@@ -18,6 +18,7 @@ import patsy
 
 from ..design.sides import SIDES
 from ..errors import DesignError, check_choice
+from ..limits import refusing_deep_terms
 from .event_terms import EventTerm
 from .factors import Factor, make_factor
 from .operators import multiply_out
@@ -148,6 +149,7 @@ def quoted(name: str) -> str:
     return name if is_plain else f"Q({name!r})"
 
 
+@refusing_deep_terms()
 def one_term(code: Any, columns: Collection[Any], if_constant: str) -> str:
     """Write a column's name or an expression so that a formula reads it as one term.
 

@@ -17,6 +17,7 @@ from tqdm import tqdm
 
 from ..design.cells import EFFECT_WEIGHTS, EFFECTS, Design
 from ..errors import DesignError, check_count, unknown
+from ..limits import MAX_TEST_DRAWS, check_draws, check_memory
 from ..linalg import Array, independent, inverse
 from ..pairs.grid import Grid
 from ..pairs.sparse import SparsePairs
@@ -102,6 +103,7 @@ def randomization_test(
     buyers, sellers = pools
     possible = buyers.scheme.count(draws) * sellers.scheme.count(draws)
     enumerated = possible <= draws
+    check_draws(min(possible, draws), MAX_TEST_DRAWS)
     if enumerated:
         batches = _every_assignment(pools, possible)
     else:
@@ -210,6 +212,9 @@ def _random_assignments(
 
 def _every_assignment(pools: Sequence[Pool], total: int) -> Iterator[list[Array]]:
     """Yield batches that pair each of the buyers' assignments with each of the sellers'."""
+    entries = sum(pool.scheme.count(total) * len(pool.randomizer.strata) for pool in pools)
+    # Each is listed twice in Python, and then once in NumPy.
+    check_memory(3.0 * entries, f"Listing all {total:,} assignments", "Ask for fewer draws.")
     of_buyers, of_sellers = [pool.scheme.every(pool.randomizer.strata) for pool in pools]
     for batch in _batches(pools, total):
         buyer_rows, seller_rows = np.divmod(batch, len(of_sellers))

@@ -27,6 +27,7 @@ from ..formula.covariates import planned_terms
 from ..formula.expansion import Expansion
 from ..formula.parsing import Formula, one_term, parse
 from ..formula.request import factor_uses
+from ..limits import refusing_deep_terms
 from ..memory.reader import MemoryReader
 from ..memory.store import Rows
 from ..pairs.sums import Pairs
@@ -66,6 +67,7 @@ class Reader(Protocol):
         """The stored pairs as the user's rows, if they are in memory."""
 
 
+@refusing_deep_terms()
 def read(
     formula: str,
     inputs: Inputs,

@@ -14,6 +14,7 @@ from ...covariance import make_estimator
 from ...covariance.base import Estimator
 from ...design.cells import EFFECTS
 from ...errors import DesignError, check_choice, check_count, check_fraction, warn
+from ...limits import MAX_SIMULATED_DRAWS, check_draws
 from ..population import Population, sampler_for
 from ..potential_outcomes import theory
 from ..progress import PROGRESS_DELAY
@@ -109,6 +110,7 @@ def simulate(
             "outcomes, use Population.from_history."
         )
     check_count("draws", draws, 2)
+    check_draws(draws, MAX_SIMULATED_DRAWS)
     check_fraction("alpha", alpha)
     sampler = sampler_for(
         population,
