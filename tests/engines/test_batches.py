@@ -35,9 +35,10 @@ def with_blank_rows(log):
 
 
 def left_joined(log):
-    """The covariate is non-zero only where some outcome is, but each outcome is often zero."""
+    """Each pair with a covariate has one outcome, apart from one pair that was refunded."""
     pair = log.groupby(["buyer", "seller"]).ngroup()
-    return log.assign(**{f"m{k}": log[f"m{k}"] * (pair % 6 == k) for k in range(6)})
+    log = log.assign(**{f"m{k}": log[f"m{k}"] * (pair % 6 == k) for k in range(6)})
+    return pd.concat([log, log[pair == 5].assign(m5=-log["m5"])], ignore_index=True)
 
 
 LOG = log_of(1)
@@ -81,7 +82,7 @@ SAYS = {
     "gaps refused": "'m5'",
     "gaps left by filling": "Left out, with no eligible pair",
     "gaps in history": "count as having no history",
-    "left join": "as after a left join",
+    "left join": "is non-zero almost only",
     "infinite": "2 infinite",
     "undefined": "np.sqrt(30 - m3)",
     "unknown buyer": "roster",
@@ -90,6 +91,7 @@ ALSO_ON = {
     "history": ["duckdb", "spark"],
     "gaps": ["duckdb", "ibis", "postgres"],
     "blank rows": ["spark_connect"],
+    "left join": ["duckdb", "postgres"],
 }
 
 

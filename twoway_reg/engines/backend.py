@@ -12,6 +12,8 @@ are written with Narwhals, which translates them for each engine. `dialects` has
 
 from __future__ import annotations
 
+import math
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -115,6 +117,13 @@ class Engine:
         with explaining_errors():
             self.names = self._names()
 
+    def check_can_fit(self) -> None:
+        """Refuse to sum a table where that is known to fail. It may still be fetched."""
+
+    def warnings(self) -> list[str]:
+        """Return the doubts about any fit on this engine."""
+        return []
+
     def select(self, columns: Mapping[str, str]) -> Any:
         """Return a frame of some columns, given a mapping from each alias to the user's name.
 
@@ -138,6 +147,10 @@ class Engine:
         Most engines need no help with this.
         """
         return frame
+
+    def safe_to_square(self, value: Any) -> Any:
+        """Return a value whose square, however near to 0, is no error. On most engines none is."""
+        return value
 
     def time_type(self, dtype: Any) -> Any:
         """Return the type in which to compare a column of timestamps of this type."""
@@ -279,8 +292,15 @@ def product(summand: Summand) -> Any:
 
 
 def float_constant(value: float) -> Any:
-    """Return a constant that is typed as a float. SQL would read a bare 0.1 as a decimal."""
-    return nw.lit(float(value), nw.Float64)
+    """Return a constant that the engine takes for a float.
+
+    SQL reads a bare 0.1 as a decimal, and Ibis writes any finite float bare, even if it is cast.
+    So the float is cast from its text, which gives it back exactly.
+    """
+    number = float(value)
+    if not math.isfinite(number):
+        return nw.lit(number, nw.Float64)
+    return nw.lit(repr(number), nw.String).cast(nw.Float64)
 
 
 def as_floats(column: Any, dtype: Any) -> Any:
@@ -335,6 +355,11 @@ def sums_as_floats(column: Any) -> Array:
     return column.cast(pa.float64(), safe=False).fill_null(0.0).to_numpy()
 
 
+def unused_name() -> str:
+    """Return a name for a view, which nothing of the user's has."""
+    return f"twoway_reg_{uuid.uuid4().hex}"
+
+
 def changed_error() -> DesignError:
     """Return the error for a table that gave different answers when it was read twice."""
     return DesignError(
@@ -345,16 +370,28 @@ def changed_error() -> DesignError:
 
 @contextmanager
 def explaining_errors() -> Iterator[None]:
-    """Turn any error that an engine raises in the block into a `DesignError` that quotes it."""
+    """Turn any error that an engine raises in the block into a `DesignError` that quotes it.
+
+    Ctrl-C is no fault of the query's, and `limits` explains a term that is too deep.
+    """
     try:
         yield
-    except DesignError:
+    except (DesignError, RecursionError):
         raise
     except Exception as error:
+        if _is_interruption(error):
+            raise KeyboardInterrupt from None
         raise DesignError(
             "The engine failed while it read the data. Check the query, its files, the columns' "
             f"types and the engine's memory. {type(error).__name__}: {_shortened(str(error))}"
         ) from error
+
+
+def _is_interruption(error: BaseException) -> bool:
+    """Whether an engine raised an error because of Ctrl-C. DuckDB says so only in its words."""
+    if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
+        return True
+    return type(error) is RuntimeError and str(error) == "Query interrupted"
 
 
 def _shortened(message: str) -> str:

@@ -8,7 +8,7 @@ batch has the same units and the same pairs, and `scan` joins their answers into
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..data.request import Period
 from ..data.uses import FactorUse
@@ -27,6 +27,8 @@ class Batch:
     regressions: Sequence[Together]
     #: Outcomes that are not summed, but whose columns decide something about a pair.
     also_read: Collection[FactorUse] = ()
+    #: The first batch gives the counts that concern all outcomes at once, and are costly.
+    is_first: bool = False
 
     @property
     def outcomes(self) -> list[FactorUse]:
@@ -44,9 +46,16 @@ class Batch:
         """The factors that can be evaluated in this scan."""
         return list(dict.fromkeys([*self.counted_factors(period), *self.also_read]))
 
-    def reads_all(self, period: Period) -> bool:
-        """Whether every factor can be evaluated in this scan."""
-        return len(self.read_factors(period)) == len(period.factors)
+    def amounts(self, experiment: Period) -> set[str]:
+        """The pair columns that this scan adds up."""
+        return set(columns_of(self.read_factors(experiment), experiment))
+
+    def tested(self, experiment: Period) -> list[str]:
+        """The other outcome columns, if this scan must know whether any of them is non-zero."""
+        if not (self.is_first and experiment.possibly_left_joined):
+            return []
+        amounts = self.amounts(experiment)
+        return [name for name in experiment.outcome_columns if name not in amounts]
 
 
 def is_wide(experiment: Period) -> bool:
@@ -66,9 +75,9 @@ def regressions_of(experiment: Period, ratios: Iterable[tuple[int, int]]) -> lis
 def divide(regressions: Sequence[Together]) -> list[Batch]:
     """Fill one batch after another. An outcome of several ratios may be in several batches."""
     batches = []
-    batch = Batch([])
+    batch = Batch([], is_first=True)
     for regression in regressions:
-        larger = Batch([*batch.regressions, regression])
+        larger = replace(batch, regressions=[*batch.regressions, regression])
         if len(larger.outcomes) > OUTCOMES_PER_SCAN:
             batches.append(batch)
             larger = Batch([regression])

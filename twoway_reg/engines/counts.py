@@ -20,7 +20,7 @@ from ..linalg import ROUND_OFF
 from .backend import any_of, flag, float_constant, is_infinite
 from .batches import Batch, columns_of
 from .events import EngineEvents, is_blank, prefix
-from .pairs import PairColumn, events_in, has_unread_gap
+from .pairs import ANY_TESTED, PairColumn, events_in, has_unread_gap, is_nonzero
 from .query import matched
 from .units import EngineUnits, side_alias
 
@@ -106,8 +106,7 @@ class CounterMaker:
         factors = batch.read_factors(period)
         where_missing = self.where_missing[period]
         lacks = [where_missing[factor] for factor in factors if factor in where_missing]
-        experiment = self.events.request.experiment
-        if self.events.unread_gaps(period, columns_of(batch.read_factors(experiment), experiment)):
+        if self.events.unread_gaps(period, batch.amounts(self.events.request.experiment)):
             lacks.append(has_unread_gap(period))
         return any_of(lacks) if lacks else None
 
@@ -170,11 +169,15 @@ class CounterMaker:
             is_partly_missing = column.summary("known") < events
             would_differ = (events > 1) & (low == high) & ((high != 0) | is_partly_missing)
             counters["changed_by_adding"] = flag(would_differ)
-        if name in period.possibly_left_joined and batch.reads_all(period):
-            is_nonzero = self._any_nonzero([name], period)
-            has_outcome = self._any_nonzero(period.outcome_columns, period)
-            counters["nonzero"] = flag(is_nonzero)
-            counters["nonzero_without_outcome"] = flag(is_nonzero & ~has_outcome)
+        if name in period.possibly_left_joined and batch.is_first:
+            has_nonzero = self._any_nonzero([name], period)
+            tested = batch.tested(period)
+            added_up = [column for column in period.outcome_columns if column not in tested]
+            has_outcome = self._any_nonzero(added_up, period)
+            if tested:
+                has_outcome = has_outcome | nw.col(ANY_TESTED)
+            counters["nonzero"] = flag(has_nonzero)
+            counters["nonzero_without_outcome"] = flag(has_nonzero & ~has_outcome)
         return self._within(period, counters)
 
     def _of_factor(self, factor: FactorUse, period: Period) -> Counters:
@@ -187,8 +190,8 @@ class CounterMaker:
         if factor not in period.outcomes:
             return counters
         if period.may_select_on_outcome:
-            is_nonzero = self._any_nonzero(period.pair_columns_of(factor), period)
-            counters["zero"] = flag((events_in(period) > 0) & ~is_nonzero)
+            has_nonzero = self._any_nonzero(period.pair_columns_of(factor), period)
+            counters["zero"] = flag((events_in(period) > 0) & ~has_nonzero)
         if period.outcomes_may_lose_pairs:
             dropped_anyway = self._lacks_any([factor, *period.covariates], period)
             is_lost = (nw.col("usable") == 0) & self._is_listed(period) & ~dropped_anyway
@@ -243,7 +246,7 @@ class CounterMaker:
             value = events_in(period)
             if name in period.valued_columns:
                 value = PairColumn.of_amount(self.events, name, period).exact_value
-            conditions.append((value != 0).fill_null(False))
+            conditions.append(is_nonzero(value))
         return any_of(conditions) if conditions else _never(period)
 
     def _within(self, period: Period, counters: Counters) -> Counters:

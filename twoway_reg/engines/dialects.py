@@ -1,4 +1,4 @@
-"""How DuckDB, Polars, Spark and Ibis differ: a subclass of `Engine` for each.
+"""How DuckDB, Polars and Spark differ: a subclass of `Engine` for each. `ibis_dialects` has more.
 
 Each library is optional, so it is imported only in the methods that handle its tables.
 """
@@ -6,7 +6,6 @@ Each library is optional, so it is imported only in the methods that handle its 
 from __future__ import annotations
 
 import contextlib
-import uuid
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,12 +14,22 @@ import pyarrow as pa
 
 from ..data.lazy import engine_of
 from ..errors import DesignError
-from .backend import STRIDE, Engine, GroupBy, GroupSums, Summand, key_of, product, sums_as_floats
+from .backend import (
+    STRIDE,
+    Engine,
+    GroupBy,
+    GroupSums,
+    Summand,
+    explaining_errors,
+    key_of,
+    product,
+    sums_as_floats,
+    unused_name,
+)
+from .ibis_dialects import ibis_class
 
 #: Spark sends an uploaded table to every worker if it has fewer bytes than this.
 _BROADCAST_BYTES = 2**28
-#: A limit on a query's rows that no table reaches.
-_ALL_ROWS = 2**62
 #: What stands for a null when a column is written as one string for DuckDB.
 _NULL_TEXT = "-"
 
@@ -29,9 +38,15 @@ def open_engine(data: Any, what: str) -> Engine:
     """Wrap a table that one of the four engines holds. `what` names the table in messages."""
     name = engine_of(data)
     assert name is not None
-    engines = {"duckdb": DuckDB, "polars": Polars, "spark": Spark, "ibis": Ibis}
+    engines = {"duckdb": DuckDB, "polars": Polars, "spark": Spark}
     native = nw.to_native(data, pass_through=True)
-    return engines[name](native, what)
+    if name != "ibis":
+        return engines[name](native, what)
+    with explaining_errors():
+        backend = native.get_backend()
+        if backend.name == "polars":  # Ibis compiles such a table to a lazy frame.
+            return Polars(backend.compile(native), what)
+    return ibis_class(backend)(native, what)
 
 
 class DuckDB(Engine):
@@ -57,7 +72,7 @@ class DuckDB(Engine):
         selects = []
         for number, (group_by, summands) in enumerate(wanted.items()):
             selects.append(_group_by_sql(number, group_by, summands, limit))
-        view = _unused_name()
+        view = unused_name()
         sql = f"WITH pairs AS MATERIALIZED (FROM {view}) {' UNION ALL '.join(selects)}"
         try:
             relation = _query(frame.to_native(), view, sql)
@@ -91,7 +106,7 @@ class DuckDB(Engine):
         """
         import duckdb
 
-        view = _unused_name()
+        view = unused_name()
         no_rows = self.native.limit(0)
         try:
             return no_rows.query(view, "FROM twoway_reg_upload")
@@ -194,67 +209,6 @@ class Spark(Engine):
         return uploaded
 
 
-class Ibis(Engine):
-    """An Ibis table, in any database that Ibis connects to.
-
-    Ibis keeps an uploaded table until Python exits, so each upload is dropped after its scan.
-    """
-
-    orders_text = False  # It calls an enum text, and a database may have a collation of its own.
-    text_to_time = "column.cast('timestamp'), or column.as_timestamp(format) if it is not ISO"
-
-    def __init__(self, native: Any, what: str) -> None:
-        super().__init__(native, what)
-        self._uploaded_names: list[str] = []
-
-    def time_type(self, dtype: Any) -> Any:
-        """Use microseconds or finer. Ibis says seconds of any type that states no precision."""
-        return dtype if dtype.time_unit == "ns" else nw.Datetime("us", dtype.time_zone)
-
-    def computed_once(self, frame: Any) -> Any:
-        """On PostgreSQL, give the frame a limit, which keeps it apart from the query around it.
-
-        PostgreSQL would otherwise merge the two, and compile every copy of each expression.
-        """
-        if self.native.get_backend().name == "postgres":
-            return frame.head(_ALL_ROWS)
-        return frame
-
-    def _select(self, positions: Mapping[str, int]) -> Any:
-        columns = {}
-        for alias, position in positions.items():
-            column = self.native[self.names[position]]
-            if column.type().is_uuid():
-                column = column.cast("string")
-            elif column.type().is_string() and self.native.get_backend().name == "duckdb":
-                column = _without_collation(column)
-            columns[alias] = column
-        return self.native.select(**columns)
-
-    def _upload(self, table: pa.Table) -> Any:
-        import ibis
-
-        uploaded = ibis.memtable(table)
-        self._uploaded_names.append(uploaded.get_name())
-        return uploaded
-
-    def _clean_up(self) -> None:
-        """Drop the uploads in SQL. With a recent SQLGlot, Ibis 12's `drop_table` omits the name."""
-        import sqlglot
-
-        while self._uploaded_names:
-            name = sqlglot.to_identifier(self._uploaded_names.pop(), quoted=True)
-            # A failure here must not hide the query's own error, which says more.
-            with contextlib.suppress(Exception):
-                backend = self.native.get_backend()
-                kind = "VIEW" if backend.name == "duckdb" else "TABLE"
-                backend.raw_sql(f"DROP {kind} IF EXISTS {name.sql(backend.dialect)}")
-
-
-def _unused_name() -> str:
-    return f"twoway_reg_{uuid.uuid4().hex}"
-
-
 def _group_by_sql(
     number: int, group_by: GroupBy, summands: Sequence[Summand], limit: int | None
 ) -> str:
@@ -322,19 +276,3 @@ def _column_from_constant(table: pa.Table, field: pa.Field) -> Any:
         no_rows = table.select([field.name]).slice(0, 0)
         column = column.cast(duckdb.from_arrow(no_rows).types[0])
     return column.alias(field.name)
-
-
-def _without_collation(text: Any) -> Any:
-    """Make an Ibis column of text compare exactly on DuckDB, by turning it to bytes and back.
-
-    This calls DuckDB's `encode` and `decode`, since a cast to bytes refuses accented letters.
-    """
-    import ibis
-
-    def duckdb_function(name: str, takes: str, gives: str) -> Any:
-        declare = ibis.udf.scalar.builtin(name=name, signature=((takes,), gives))
-        return declare(lambda value: None)
-
-    decode = duckdb_function("decode", takes="binary", gives="string")
-    encode = duckdb_function("encode", takes="string", gives="binary")
-    return decode(encode(text))

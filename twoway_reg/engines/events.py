@@ -116,7 +116,7 @@ class EngineEvents:
             f"{history.table.what}. Cast one of them in the engine."
         )
 
-    def frames(self, amounts: Collection[str]) -> list[Any]:
+    def frames(self, amounts: Collection[str], tested: Collection[str]) -> list[Any]:
         """Each table's rows with some amounts, ready to be grouped by pair. Call this in a scan.
 
         The labels are in their compared types. The other columns begin with a period's `prefix`:
@@ -125,13 +125,13 @@ class EngineEvents:
         and the labels that are not keys are null. Where there are times, ``untimed`` and
         ``unexposed`` are 1 on the rows that `data.counts.SelectionCounts` counts, and else null.
         Likewise ``gap`` is 1 on an event that lacks any of the `unread_gaps`. An engine needs less
-        memory to count them than it would to sum them.
+        memory to count them than it would to sum them. The history lacks the amounts `tested`.
         """
         frames = []
         for periods in self._groups:
             columns = {self.labels[name]: self._compared(name, periods[0]) for name in self.keys}
             for period in periods:
-                columns |= self._period_columns(period, amounts)
+                columns |= self._period_columns(period, amounts, tested)
             frames.append(self._with_exposures(periods[0]).select(**columns))
         return frames
 
@@ -160,7 +160,9 @@ class EngineEvents:
         ignored = period.filled_columns.union(amounts)
         return [name for name in period.stored_columns if name not in ignored]
 
-    def _period_columns(self, period: Period, amounts: Collection[str]) -> dict[str, Any]:
+    def _period_columns(
+        self, period: Period, amounts: Collection[str], tested: Collection[str]
+    ) -> dict[str, Any]:
         """One period's columns in `frames`."""
         columns = {f"{prefix(period)}event": nw.lit(1, nw.Int16)}
         for name in self._labels_in(period):
@@ -169,7 +171,8 @@ class EngineEvents:
         gaps = [self.amount(name, period).is_null() for name in self.unread_gaps(period, amounts)]
         if gaps:
             columns[f"{prefix(period)}gap"] = nw.when(any_of(gaps)).then(nw.lit(1, nw.Int16))
-        for name in valued_among(amounts, period):
+        names = amounts if period.is_history else {*amounts, *tested}
+        for name in valued_among(names, period):
             target = prefix(period) + self.amounts[name]
             columns[target] = self.amount(name, period)
             if self.is_long(name, period):

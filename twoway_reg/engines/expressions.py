@@ -16,6 +16,7 @@ import builtins
 import math
 import numbers
 import operator
+import sys
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -312,10 +313,25 @@ def _fillna(original: Value, value: Value) -> Value:
     return Value(filled, is_boolean=original.is_boolean, may_be_nan=value.may_be_nan)
 
 
-def _nan_to_num(value: Value, nan: Value | None = None) -> Value:
-    if nan is None:
-        nan = Value(float_constant(0))
-    return _fillna(value, nan)
+def _nan_to_num(
+    value: Value,
+    copy: Value | None = None,
+    nan: Value | None = None,
+    posinf: Value | None = None,
+    neginf: Value | None = None,
+) -> Value:
+    """Translate `np.nan_to_num`, which also puts a number in place of each infinity."""
+    filled = _fillna(value, nan or constant_value(0))
+    if value.is_boolean:
+        return filled
+    if_positive = posinf or constant_value(sys.float_info.max)
+    if_negative = neginf or constant_value(-sys.float_info.max)
+    number = filled.number
+    for infinity, replacement in ((math.inf, if_positive), (-math.inf, if_negative)):
+        is_infinite = value.number == float_constant(infinity)
+        number = nw.when(is_infinite).then(replacement.number).otherwise(number)
+    may_be_nan = filled.may_be_nan or if_positive.may_be_nan or if_negative.may_be_nan
+    return Value(number, may_be_nan=may_be_nan)
 
 
 def _is_missing(value: Value) -> Value:

@@ -16,8 +16,11 @@ import numpy as np
 
 from ..data.request import Period
 from ..data.round_off import DIGITS, MOST_DECIMALS
-from .backend import flag, float_constant, is_infinite
+from .backend import any_of, flag, float_constant, is_infinite
 from .events import EngineEvents, prefix, valued_among
+
+#: The column that says whether any of the amounts that are only tested is non-zero on a pair.
+ANY_TESTED = "any_tested"
 
 
 @dataclass(frozen=True)
@@ -63,15 +66,25 @@ def events_in(period: Period) -> Any:
     return nw.col(events_column(period))
 
 
+def is_nonzero(value: Any) -> Any:
+    """The condition that a pair's value is neither 0 nor missing."""
+    return (value != 0).fill_null(False)
+
+
 def has_unread_gap(period: Period) -> Any:
     """The condition that an event of a pair lacks any of `EngineEvents.unread_gaps`."""
     return nw.col(f"{prefix(period)}gap") > 0
 
 
-def pair_frame(events: EngineEvents, amounts: Collection[str], kept: Collection[str]) -> Any:
+def pair_frame(
+    events: EngineEvents,
+    amounts: Collection[str],
+    kept: Collection[str],
+    tested: Collection[str] = (),
+) -> Any:
     """Return a frame with a row for each pair of keys, and some amounts. Call this within a scan.
 
-    The amounts in `kept` are not added up.
+    The amounts in `kept` are not added up. Those in `tested` leave only the column `ANY_TESTED`.
     """
     periods = events.request.periods
     summaries = {}
@@ -93,9 +106,32 @@ def pair_frame(events: EngineEvents, amounts: Collection[str], kept: Collection[
             summaries |= _amount_summaries(events, name, period, is_kept=name in kept)
             values |= _amount_values(events, name, period, is_kept=name in kept)
 
-    stacked = _stacked(events.frames(amounts))
-    pairs = stacked.group_by(*(events.labels[name] for name in events.keys)).agg(**summaries)
+    keys = [events.labels[name] for name in events.keys]
+    groups = _stacked(events.frames(amounts, tested)).group_by(*keys)
+    if tested:
+        further_summaries, is_any_nonzero = _test_for_zeros(events, tested)
+        pairs = groups.agg(**summaries, **further_summaries)
+        pairs = pairs.select(*keys, *summaries, is_any_nonzero.alias(ANY_TESTED))
+    else:
+        pairs = groups.agg(**summaries)
     return pairs.with_columns(**values) if values else pairs
+
+
+def _test_for_zeros(events: EngineEvents, names: Collection[str]) -> tuple[dict[str, Any], Any]:
+    """Return the fewest summaries that show if any of some outcome columns is non-zero, and how."""
+    experiment = events.request.experiment
+    summaries = {}
+    conditions = []
+    for name in names:
+        value = events_in(experiment)
+        if name in experiment.valued_columns:
+            alias = PairColumn.of_amount(events, name, experiment).alias
+            offered = _amount_summaries(events, name, experiment, is_kept=False)
+            for suffix in ("known", "sum", "gross"):
+                summaries[f"{alias}_{suffix}"] = offered[f"{alias}_{suffix}"]
+            value = _amount_values(events, name, experiment, is_kept=False)[f"{alias}_exact"]
+        conditions.append(is_nonzero(value))
+    return summaries, any_of(conditions)
 
 
 def _summaries(alias: str) -> dict[str, Any]:

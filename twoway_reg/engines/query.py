@@ -118,10 +118,10 @@ class Query:
             **values,
         )
 
-        departures = {
-            f"d{k}": when_usable(nw.col(f"value{k}") - float_constant(reference))
-            for k, reference in references.items()
-        }
+        departures = {}
+        for k, reference in references.items():
+            departure = nw.col(f"value{k}") - float_constant(reference)
+            departures[f"d{k}"] = when_usable(self.engine.safe_to_square(departure))
         if not departures:
             return frame
         frame = self.engine.computed_once(frame).with_columns(**departures)

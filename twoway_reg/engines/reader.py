@@ -98,7 +98,9 @@ class EngineReader:
         # A second pass scans again, and more metrics must not mean more scans.
         has_one_outcome = len(set(self._formula.outcomes)) == 1
         query = main.query(main.batches[0]) if has_one_outcome else None
-        return main.expansion, replace(self._pairs, variables=main.plan.variables, query=query)
+        warnings = [*main.expansion.warnings, *self._events.engine.warnings()]
+        expansion = replace(main.expansion, warnings=warnings)
+        return expansion, replace(self._pairs, variables=main.plan.variables, query=query)
 
     def compare_periods(self, outcome: int, history: int) -> PeriodComparison:
         assert self._request.history is not None

@@ -20,7 +20,7 @@ from ..formula.request import factors_of
 from ..limits import check_memory
 from ..pairs.sums import Variable
 from .backend import changed_error
-from .batches import Batch, Together, columns_of, divide
+from .batches import Batch, Together, divide
 from .counts import READERS_OWN, CounterMaker, Subject
 from .events import EngineEvents
 from .pairs import events_column, pair_frame
@@ -51,14 +51,15 @@ class MainQuery:
         """Return the query of the pairs, with the columns that a batch reads."""
         events = self.counter_maker.events
         experiment = events.request.experiment
-        amounts = set(columns_of(batch.read_factors(experiment), experiment))
         # A pair with rows only in the history, or before an exposure, is in the frame but absent.
         listed = None
         if events.marks_events and not self.maker.zeros:
             listed = events_column(experiment)
         return Query(
             engine=events.engine,
-            pairs=partial(pair_frame, events, amounts, self.kept),
+            pairs=partial(
+                pair_frame, events, batch.amounts(experiment), self.kept, batch.tested(experiment)
+            ),
             design=self.plan.design,
             keys=self.keys,
             listed=listed,
@@ -145,7 +146,6 @@ def run(main: MainQuery) -> Scan:
 
     _check_room(main.plan)
     events = main.counter_maker.events
-    experiment = events.request.experiment
     events.engine.planned_scans += len(main.batches) - 1
     scans = []
     for batch in main.batches:
@@ -160,11 +160,6 @@ def run(main: MainQuery) -> Scan:
     unfilled = _outcomes_left_with_gaps(events.request, totals)
     if not set(unfilled) <= set(main.batches[0].also_read):
         return run(main.also_reading(unfilled))
-    if experiment.possibly_left_joined:
-        # One of a covariate's counts is of the pairs on which all the outcomes are 0.
-        scan = _run_batch(main, Batch(main.batches[0].regressions[:1], experiment.outcomes))
-        scan.check_unchanged(scans[0].experiment_totals["events"])
-        totals = _joined_totals([*scans, scan])
     result = QueryResult.of_batches(main.plan, [scan.result for scan in scans])
     return Scan(main, result, totals)
 

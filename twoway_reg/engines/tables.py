@@ -49,6 +49,7 @@ def table_of(period: Period) -> EngineTable:
 def open_table(data: Any, what: str) -> EngineTable:
     """Wrap a table that stays in its engine. `what` names it in messages."""
     engine = open_engine(data, what)
+    engine.check_can_fit()
     return EngineTable(what, engine.names, pd.RangeIndex(0), _empty_column, engine)
 
 
