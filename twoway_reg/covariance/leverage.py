@@ -66,10 +66,15 @@ def _correct(sums: SideSums, axis: int) -> CorrectedSide:
     if stratified:
         # Each group's own mean stands for the cell's, so Z and rho are centred within groups.
         regressors = sums.within_groups(sums.covariates) * sums.root_weights
-        residuals = sums.within_groups(sums.residuals) * sums.root_weights
+        residuals = sums.centred_residuals * sums.root_weights
     else:
         regressors = corrected
         residuals = sums.residuals * sums.root_weights
+    if sums.stratum_shares_vary:
+        # H_i below holds a cluster's share of its group. Put `_leverage_on_mean` in its place.
+        shares = np.where(sums.group_shares > _FULL_LEVERAGE, 0.0, sums.group_shares)
+        inflation = 1 / (1 - _leverage_on_mean(sums))
+        residuals *= (1 - shares) * inflation
 
     diagonals = np.empty_like(residuals)  # Of each H_i, indexed (other arm, cluster).
     for arm, clusters in enumerate(scheme.arms):
@@ -89,12 +94,30 @@ def _correct(sums: SideSums, axis: int) -> CorrectedSide:
             _check_leverage(sums, arm, start, leverage)
             corrected[:, :, batch] *= _left_out_residuals(leverage, residuals[:, batch])
 
+    if sums.stratum_shares_vary:
+        # A cluster with no pair in a cell has no Z there, but it takes the place of one that has.
+        corrected[0] += (sums.mass == 0) * sums.centred_residuals * inflation
     if sums.solution.ratio is not None:
         remaining = _remaining_denominators(sums, sums.solution.ratio, axis)
         corrected /= remaining
         diagonals = 1 - (1 - diagonals) * remaining
     fitted_parameters = sums.per_arm(scheme.totals(diagonals))
     return CorrectedSide(sums, corrected, scheme.counts - fitted_parameters)
+
+
+def _leverage_on_mean(sums: SideSums) -> Array:
+    """Return each cluster's leverage on its cell's mean, where the strata's shares vary.
+
+    If a cluster of mass m is left out, the other n - 1 of its group take over its weight. That
+    moves the mean by the cluster's centred residuals over M (1 - h), where M is the cell's mass and
+
+        h = 1 / n + (m - the group's mean mass) / M.
+
+    The result is indexed (other arm, cluster).
+    """
+    scheme = sums.side.scheme
+    leverage = scheme.spread(1 / scheme.counts) + scheme.centred(sums.mass) / sums.cell_mass
+    return np.minimum(leverage, _FULL_LEVERAGE)
 
 
 def _leverage(hat: Array, regressors: Array) -> Array:
@@ -135,7 +158,6 @@ def _remaining_denominators(sums: SideSums, solution: RatioOfMeans, axis: int) -
     That is (1 - share of the cell's denominator) / (1 - share of the cell's pairs), indexed (other
     arm, cluster).
     """
-    scheme = sums.side.scheme
     denominator_shares = solution.shares[axis]
     if denominator_shares.max() > _FULL_LEVERAGE:
         cluster = int(denominator_shares.max(axis=0).argmax())
@@ -144,9 +166,7 @@ def _remaining_denominators(sums: SideSums, solution: RatioOfMeans, axis: int) -
             f"{solution.denominator.name}, so it alone determines the ratio. Use a longer period, "
             "or the two metrics apart."
         )
-    arm_starts = [clusters.start for clusters in scheme.arms]
-    cell_mass = np.add.reduceat(sums.mass, arm_starts, axis=1)
-    pair_shares = sums.mass / np.repeat(cell_mass, scheme.sizes, axis=1)
+    pair_shares = sums.mass / sums.cell_mass
     return (1 - denominator_shares) / (1 - pair_shares)
 
 

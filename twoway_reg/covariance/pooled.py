@@ -176,7 +176,7 @@ def _components(regression: Regression) -> Components:
     squares = []
     for sums in regression.sides:
         scheme = sums.side.scheme
-        centred_squares = scheme.totals(sums.within_groups(sums.residuals) ** 2)
+        centred_squares = scheme.totals(sums.centred_residuals**2)
         scatters.append(centred_squares * scheme.counts / (scheme.counts - 1))
         squares.append(scheme.totals(sums.mass**2))
     mass = regression.solution.moments.mass

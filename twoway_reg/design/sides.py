@@ -83,6 +83,8 @@ class Side:
     blocks: Grouping | None = None
     strata: Grouping | None = None
     clusters: Grouping | None = None
+    #: True in a result saved by version 0.2.0, whose sums have weights that always count units.
+    has_old_weights: bool = False
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -185,12 +187,35 @@ class Side:
         return self._count_by_arm(self.block_of)
 
     @cached_property
+    def has_uneven_clusters(self) -> bool:
+        """Whether the clusters of some stratum differ in size."""
+        if not self.clustered:
+            return False
+        cluster_sizes = self.by_cluster(np.ones(len(self), dtype=np.intp))
+        stratum_of_cluster = self.stratum_of[self.cluster_starts]
+        one_size_by_stratum = np.empty(len(self.scheme.counts), dtype=np.intp)
+        one_size_by_stratum[stratum_of_cluster] = cluster_sizes
+        return bool((cluster_sizes != one_size_by_stratum[stratum_of_cluster]).any())
+
+    @property
+    def weighs_clusters(self) -> bool:
+        """Whether the `weights` count clusters, so that a stratum's share of an arm is random."""
+        return self.stratified and self.has_uneven_clusters and not self.has_old_weights
+
+    @cached_property
     def weights(self) -> Array:
-        """Each unit's weight, which gives a stratum the same share of every arm."""
+        """Each unit's weight: one over its chance of being in its arm, times a factor for the arm.
+
+        That chance is its group's share of its stratum's clusters. Where a stratum's clusters are
+        of one size, it is also the share of the units, and the arm's factor then counts units too.
+        """
         if not self.stratified:
             return np.ones(len(self))
-        by_group = stratum_weights(self._count_by_arm(self.stratum_of))
-        return by_group[self.stratum_of, self.arm_of]
+        if self.weighs_clusters:
+            counts = self.scheme.counts
+        else:
+            counts = self._count_by_arm(self.stratum_of)
+        return _stratum_weights(counts)[self.stratum_of, self.arm_of]
 
     def by_cluster(self, values: Array) -> Array:
         """Add up the units' values, along the last axis, within each cluster."""
@@ -323,15 +348,14 @@ class Side:
         return np.bincount(keys, minlength=distinct_codes * arms).reshape(-1, arms)
 
 
-def stratum_weights(units: Array) -> Array:
-    """Return the weight (I_g / I_gp)(I_p / I) of a unit in stratum g and arm p.
+def _stratum_weights(counts: Array) -> Array:
+    """Return the weight (K_g / K_gp)(K_p / K) of a unit in stratum g and arm p.
 
-    `units` holds the numbers of units I_gp. Both it and the result are indexed (..., stratum, arm).
+    `counts` holds K_gp. Both it and the result are indexed (stratum, arm).
     """
-    in_stratum = units.sum(axis=-1, keepdims=True)
-    in_arm = units.sum(axis=-2, keepdims=True)
-    in_all = in_arm.sum(axis=-1, keepdims=True)
-    return in_stratum / units * (in_arm / in_all)
+    in_stratum = counts.sum(axis=1, keepdims=True)
+    in_arm = counts.sum(axis=0)
+    return in_stratum / counts * (in_arm / counts.sum())
 
 
 def _narrow(codes: Array) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ..covariance.base import Estimator
+from ..design.cells import Design
 from ..errors import DesignError, warn
 from ..linalg import ROUND_OFF, Array
 from ..regression.solution import LeastSquares, RatioOfMeans
@@ -32,6 +33,9 @@ _UNITS_PER_PARAMETER = 8
 _MINORITY = 0.2
 #: and a minority needs this many degrees of freedom, too.
 _MINORITY_DF = 10
+
+#: Uneven clusters in strata can determine this many slopes for each root of their number.
+_SLOPES_PER_ROOT_CLUSTER = 2
 
 #: A unit dominates a covariate if it has more than this share of the variation between units,
 _COVARIATE_SHARE = 0.25
@@ -100,11 +104,24 @@ def doubt_messages(doubts: Iterable[Doubt]) -> list[str]:
 
 def design_doubts(regression: Regression, estimator: Estimator) -> list[str]:
     """Return the warnings that concern every effect of a fit."""
-    messages = list(regression.warnings)
+    messages = [*old_weights_warnings([regression.design]), *regression.warnings]
     messages += regression.derived(_dominant_units)
     if not estimator.small_sample:
         messages += _small_arms(regression, estimator.name)
     return messages
+
+
+def old_weights_warnings(designs: Iterable[Design]) -> list[str]:
+    """Warn once if any of a saved result's designs has the weights that version 0.2.0 got wrong."""
+    for design in designs:
+        for side in design.sides:
+            if side.has_old_weights and side.stratified and side.has_uneven_clusters:
+                return [
+                    "This result was saved by twoway_reg 0.2.0, whose weights are wrong for uneven "
+                    f"{side.name} clusters within strata or blocks. Its effects are biased, and "
+                    "the more so with many small strata. Fit again from the data."
+                ]
+    return []
 
 
 def _small_arms(regression: Regression, cov_type: str) -> list[str]:
@@ -177,6 +194,7 @@ def _dominant_units(regression: Regression) -> list[str]:
     messages = []
     for sums in regression.sides:
         messages += _dominant_covariate(sums)
+        messages += _slopes_that_undo_the_weights(sums)
     if isinstance(regression.solution, RatioOfMeans):
         messages += _dominant_denominator(regression.solution)
         messages += _cancelling_denominator(regression.solution)
@@ -214,6 +232,26 @@ def _dominant_covariate(sums: SideSums) -> list[str]:
         f"its variation between {side.name}s. The other cells extrapolate to it, so intervals are "
         "too short under every cov_type. Give the covariate one slope, as in "
         "'y ~ C(wb)*C(ws) + x', or pass last period's outcome as history=."
+    ]
+
+
+def _slopes_that_undo_the_weights(sums: SideSums) -> list[str]:
+    """Warn of many slopes, such as a dummy for each stratum, where the weights count clusters.
+
+    Each dummy makes its stratum's mean a ratio again. With L slopes and K clusters, the ratios'
+    biases add up to a multiple of L / sqrt(K) standard errors.
+    """
+    side = sums.side
+    if not side.weighs_clusters or sums.solution.width == 1:
+        return []
+    slopes = sums.fitted_parameters.sum() - len(side.sizes)
+    clusters = side.scheme.sizes.sum()
+    if slopes <= _SLOPES_PER_ROOT_CLUSTER * np.sqrt(clusters):
+        return []
+    return [
+        f"The {clusters:,} uneven {side.name} clusters must determine about {slopes:,.0f} slopes. "
+        "That biases effects that vary with a cluster's size. Leave out any dummies for the "
+        "strata or blocks, since the weights already allow for those."
     ]
 
 

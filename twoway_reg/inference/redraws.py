@@ -69,10 +69,10 @@ class Pool:
         """The assignment that the experiment had, with shape (1, clusters)."""
         return self.randomizer.observed[None]
 
-    @cached_property
-    def stratum_sizes(self) -> Array:
-        """The number of units in each stratum of the whole side."""
-        return np.bincount(self.side.stratum_of)
+    @property
+    def shares(self) -> Array:
+        """Each group's share of its stratum's clusters in the whole side: (stratum, pool's arm)."""
+        return self.side.scheme.shares[:, self.arms]
 
     def draw(self, generator: np.random.Generator, draws: int) -> Array:
         """Return random assignments, a row for each; or one row if the pool is not redrawn."""
@@ -117,15 +117,12 @@ class _DrawnPool:
     def weights(self) -> Array | None:
         """The weight that a fit would give each cluster's units, or None if there are no strata.
 
-        It is the stratum's units over the group's units, which is right up to a factor for each
-        arm. It is indexed (draw, cluster by number).
+        It is one over the group's share of the stratum's clusters, which is right up to a factor
+        for each arm. It is indexed (draw, cluster by number).
         """
         if not self.pool.side.stratified:
             return None
-        scheme = self.pool.scheme
-        group_units = scheme.totals(self.pool.randomizer.sizes[self.assignments])
-        by_group = self.pool.stratum_sizes[:, None] / group_units
-        return self._by_number(scheme.spread(by_group))
+        return self._by_number(self.pool.scheme.spread(1 / self.pool.shares))
 
     def _by_number(self, in_assignment_order: Array) -> Array:
         """Reorder values over clusters, from each draw's assignment order to their numbers."""
@@ -215,8 +212,7 @@ class StudentizedContrast:
     def _bound(self, axis: int, scores: Array) -> Array:
         """Return one side's part of each draw's optimized variance."""
         pool = self.pools[axis]
-        shares_of_whole_side = pool.side.scheme.shares[:, pool.arms]
-        by_stratum = bound(pool.scheme.variances(scores), shares_of_whole_side)
+        by_stratum = bound(pool.scheme.variances(scores), pool.shares)
         return by_stratum.sum(axis=-1)
 
     def _between_blocks(self, buyer_scores: Array) -> Array:

@@ -108,7 +108,7 @@ def _skewness(regression: Regression) -> float:
         scheme = sums.side.scheme
         largest_arm = scheme.arms[scheme.sizes.argmax()]
         largest_other_arm = regression.design.sides[1 - axis].sizes.argmax()
-        totals = sums.within_groups(sums.residuals)[largest_other_arm, largest_arm]
+        totals = sums.centred_residuals[largest_other_arm, largest_arm]
         spread = totals.std()
         if spread != 0:
             of_one_cluster = abs(np.mean((totals / spread) ** 3))

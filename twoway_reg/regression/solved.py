@@ -25,6 +25,8 @@ T = TypeVar("T")
 
 #: A total weight below this is round-off where every pair is excluded.
 NO_WEIGHT = 1e-9
+#: A part of a variance below this share of the rest would lengthen an interval by under 2.5%.
+_NEGLIGIBLE_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,8 @@ class SideSums:
     covariates: Array
     #: The sums of the residuals: (other side's arm, cluster).
     residuals: Array
+    #: Whether no pair is excluded.
+    complete: bool
 
     def own_arm_first(self, by_cell: Array, axis: int = 0) -> Array:
         """Reorder an array's axes of the cells to (this side's arm, other side's arm).
@@ -111,6 +115,45 @@ class SideSums:
         """
         scheme = self.side.scheme
         return sums - self.group_shares * scheme.spread(scheme.totals(sums))
+
+    @property
+    def centred_residuals(self) -> Array:
+        """The part of `residuals` that moves a cell's mean from one assignment to the next.
+
+        If each stratum has a fixed share of the cell, that is what the stratum's mean leaves. If
+        `stratum_shares_vary`, a cluster with many pairs gives its stratum's mean more weight, which
+        is an error too. So only the mean of the group's totals comes off.
+        """
+        if self.stratum_shares_vary:
+            return self.side.scheme.centred(self.residuals)
+        return self.within_groups(self.residuals)
+
+    @cached_property
+    def stratum_shares_vary(self) -> bool:
+        """Whether a stratum's share of a cell's `mass` depends on the assignment enough to matter.
+
+        It does with uneven clusters. With excluded pairs it does if the strata's means differ. The
+        part of the error that this causes is then compared with the rest, in each arm of the other
+        side and in their differences, where the clusters' own levels cancel.
+        """
+        if self.side.has_uneven_clusters:
+            return self.side.weighs_clusters
+        if self.complete or not self.side.stratified:
+            return False
+        within = self.within_groups(self.residuals)
+        between = self.side.scheme.centred(self.residuals) - within
+        parts = np.array([within, between]) / self.cell_mass  # (part, other side's arm, cluster)
+        differences = parts[:, :-1] - parts[:, -1:]
+        within_squares, between_squares = (np.hstack([parts, differences]) ** 2).sum(axis=2)
+        return bool((between_squares > _NEGLIGIBLE_SHARE * within_squares).any())
+
+    @property
+    def cell_mass(self) -> Array:
+        """The total weight of the cell that each entry of `mass` is in."""
+        scheme = self.side.scheme
+        arm_starts = [clusters.start for clusters in scheme.arms]
+        by_cell = np.add.reduceat(self.mass, arm_starts, axis=1)
+        return np.repeat(by_cell, scheme.sizes, axis=1)
 
     def hat(self, arm: int) -> Array:
         """Return an arm's Z G Z': (column, other side's arm, column, other side's arm)."""
@@ -211,6 +254,7 @@ class Regression:
                 solution,
                 covariates=side.by_cluster(moments[: solution.width]),
                 residuals=side.by_cluster(residuals[0]),
+                complete=self.complete,
             )
             sides.append(sums)
         return sides

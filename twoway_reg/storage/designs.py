@@ -41,6 +41,7 @@ def _pack_side(side: Side) -> Packed:
         "levels": pack_labels(side.levels),
         "sizes": side.sizes.tolist(),
         "groupings": {kind: pack_grouping(grouping) for kind, grouping in side.groupings.items()},
+        "has_old_weights": side.has_old_weights,
     }
 
 
@@ -54,5 +55,6 @@ def _unpack_side(packed: Packed) -> Side:
         unpack_index(packed["ids"]),
         unpack_labels(packed["levels"]),
         np.array(packed["sizes"]),
+        has_old_weights=packed["has_old_weights"],
         **groupings,
     )

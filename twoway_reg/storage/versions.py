@@ -61,8 +61,11 @@ def _from_version_2(packed: Packed) -> Packed:
     """Convert a model or a scorecard of version 2 to version 3.
 
     Version 2 kept the scores of the outcome's residual alone, and no unweighted totals. What needs
-    either of the missing sums is refused when it is asked for.
+    either of the missing sums is refused when it is asked for. Its weights always counted units,
+    and it made no checks of the design.
     """
+    sides = [side | {"has_old_weights": True} for side in packed["sides"]]
+    packed = packed | {"sides": sides, "checks": []}
     if "metrics" not in packed:
         return _model_from_version_2(packed)
     metrics = {}

@@ -121,7 +121,8 @@ class Planner:
             draws = refits.refitted_draws(
                 self.pairs_to_refit, self.past.specification, sides, self.estimator, self.alpha
             )
-            if self.past.adjusted or any(map(_has_uneven_clusters, sides)):
+            uneven = any(randomizer.side.has_uneven_clusters for randomizer in sides)
+            if self.past.adjusted or uneven:
                 # The formula is then only first-order, and the placebos' spread is better.
                 std_errors = np.where(std_errors > 0, np.nanstd(draws.errors, axis=1), 0.0)
         else:
@@ -186,21 +187,12 @@ def _smaller_arm_share(randomizer: Randomizer) -> float:
     return float(sizes.min() / sizes.sum())
 
 
-def _has_uneven_clusters(randomizer: Randomizer) -> bool:
-    """Whether a stratum's clusters differ in size, which makes a cell's mean a ratio."""
-    side = randomizer.side
-    if not side.clustered:
-        return False
-    cluster_sizes = randomizer.sizes[randomizer.observed]
-    return bool(side.scheme.centred(cluster_sizes).any())
-
-
 def _has_few_uneven_clusters(randomizer: Randomizer) -> bool:
     """Whether the smaller arm's clusters are uneven, and worth few even ones.
 
     Clusters of sizes m are worth ``sum(m) ** 2 / sum(m ** 2)`` even ones, Kish's effective number.
     """
-    if not _has_uneven_clusters(randomizer):
+    if not randomizer.side.has_uneven_clusters:
         return False
     sizes = randomizer.sizes
     effective_clusters = _smaller_arm_share(randomizer) * sizes.sum() ** 2 / (sizes**2).sum()

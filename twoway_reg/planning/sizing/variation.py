@@ -190,21 +190,14 @@ class Variation:
     @cached_property
     def _cluster_values(self) -> list[Array]:
         """For each side, its clusters' values, centred within their strata."""
-        moments = self.past.regression.solution.moments
         values = []
-        for axis, side in enumerate(self._design.sides):
-            scheme = side.scheme
-            unit_pairs = moments.by_unit[axis][0, 0]  # The sum of the constant over a unit's pairs.
-            if self._parts.unit_squares[axis]:
-                unit_means = self._parts.unit_means[axis]
-            else:
-                unit_means = np.zeros(len(side))
-
-            totals = side.by_cluster(unit_means * unit_pairs)
-            cluster_pairs = side.by_cluster(unit_pairs)
-            stratum_means = scheme.totals(totals) / scheme.totals(cluster_pairs)
-            centred_totals = totals - cluster_pairs * scheme.spread(stratum_means)
-            values.append(centred_totals * scheme.spread(scheme.counts) / self._design.pairs)
+        for axis, sums in enumerate(self.past.regression.sides):
+            scheme = sums.side.scheme
+            [totals] = sums.centred_residuals  # The other side has one arm.
+            is_round_off = not (self._parts.unit_squares[axis] or sums.stratum_shares_vary)
+            if is_round_off:
+                totals = np.zeros_like(totals)
+            values.append(totals * scheme.spread(scheme.counts) / self._design.pairs)
         return values
 
     @cached_property
