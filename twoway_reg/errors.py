@@ -95,6 +95,11 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{ending}"
 
 
+def in_percent(share: float) -> str:
+    """Write a share to three digits, as in "49.5%" or "0.0125%"."""
+    return f"{100 * share:.3g}%"
+
+
 def unknown(what: str, value: Any, choices: Collection[Any]) -> str:
     """Write a message that a value is not among the choices, and suggest the nearest one."""
     spellings = [str(choice) for choice in choices]

@@ -40,6 +40,8 @@ class Units:
     rows: Array
     #: The columns of ``subgroups=`` that describe this side.
     subgroups: Mapping[str, Grouping]
+    #: Each unit's number before any were left out, or None if none were.
+    first_numbers: Array | None = None
 
     def keep(self, flags: Array) -> Units:
         """Return the flagged units alone, or refuse if they are too few."""
@@ -53,7 +55,10 @@ class Units:
         columns = {name: column.iloc[kept_rows] for name, column in self.columns.items()}
         rows = np.searchsorted(kept_rows, self.rows[flags])
         subgroups = {name: grouping.take(flags) for name, grouping in self.subgroups.items()}
-        return Units(side, self.labels, columns, rows, subgroups)
+        first_numbers = np.flatnonzero(flags)
+        if self.first_numbers is not None:
+            first_numbers = self.first_numbers[first_numbers]
+        return Units(side, self.labels, columns, rows, subgroups, first_numbers)
 
 
 def read_units(

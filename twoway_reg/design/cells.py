@@ -13,6 +13,7 @@ An `axis` is the number of a side: 0 for the buyers and 1 for the sellers.
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -106,6 +107,10 @@ class Design:
         other = self.sides[1 - axis]
         partners_by_block = other.block_sizes.sum(axis=1)
         return partners_by_block[side.block_of]
+
+    def shares_lost(self, counts: Array) -> Array:
+        """Return each cell's share of pairs that do not count, given `counts` of those that do."""
+        return ((self.cell_sizes - counts) / self.cell_sizes).ravel()
 
     def check(self, when: str = "") -> None:
         """Refuse a design that has no estimate, or no variance under any estimator.
@@ -228,6 +233,19 @@ class Subgroups:
     #: 0 if the column describes the buyers, and 1 if it describes the sellers.
     side: int
     grouping: Grouping
+
+
+@dataclass(frozen=True, eq=False)
+class UnitCategory:
+    """A covariate or a subgroup column that divides one side's units into levels."""
+
+    name: str
+    axis: int
+    #: Each unit's place in `levels`.
+    codes: Array
+    levels: Sequence[Any]
+    #: If it is a covariate, the places of the variables that were made of it alone.
+    variables: Sequence[int] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -60,6 +60,18 @@ class Scheme:
         flat = by_group.swapaxes(-1, -2).reshape(*by_group.shape[:-2], -1)
         return np.repeat(flat, self._lengths, axis=-1)
 
+    def by_stratum(self, values: Array) -> Array:
+        """Give each cluster its stratum's value."""
+        return np.repeat(np.tile(values, len(self.sizes)), self._lengths)
+
+    def arm_variance(self, arm: int) -> Array:
+        """Return, for each stratum, the variance of an arm's total per unit of centred squares.
+
+        In a stratum of n clusters, of which the arm has the share e, that is e (1 - e) n / (n - 1).
+        """
+        clusters = self.counts.sum(axis=1)
+        return self.counts[:, arm] * (1 - self.shares[:, arm]) / (clusters - 1)
+
     def centred(self, values: Array) -> Array:
         """Take each group's mean off its values."""
         return values - self.spread(self.totals(values) / self.counts)

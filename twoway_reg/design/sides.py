@@ -211,10 +211,7 @@ class Side:
         """
         if not self.stratified:
             return np.ones(len(self))
-        if self.weighs_clusters:
-            counts = self.scheme.counts
-        else:
-            counts = self._count_by_arm(self.stratum_of)
+        counts = self.scheme.counts if self.weighs_clusters else self._count_by_arm(self.stratum_of)
         return _stratum_weights(counts)[self.stratum_of, self.arm_of]
 
     def by_cluster(self, values: Array) -> Array:

@@ -18,8 +18,8 @@ import numpy as np
 from ..data.ids import per_unit
 from ..data.rules.warnings import dates_as_dummies
 from ..data.values import look_like_dates
-from ..design.cells import Design
-from ..design.sides import SIDES
+from ..design.cells import Design, UnitCategory
+from ..design.sides import SIDES, Side
 from ..errors import DesignError
 from ..limits import check_columns, check_memory
 from ..pairs.sums import Variable
@@ -47,6 +47,8 @@ class Expansion:
     #: The place of each of the formula's outcomes, in the order asked for.
     outcomes: Sequence[int]
     warnings: Sequence[str]
+    #: The categorical covariates that describe one side's units.
+    categories: Sequence[UnitCategory]
 
     @property
     def covariates(self) -> range:
@@ -97,6 +99,7 @@ def expand(formula: Formula, maker: VariableMaker) -> Expansion:
         Recipe.of(covariate_columns, covariates),
         [place_of[outcome] for outcome in formula.outcomes],
         _date_warnings(covariates),
+        _unit_categories(covariate_columns, covariates),
     )
 
 
@@ -240,6 +243,21 @@ def _date_warnings(covariates: Mapping[Factor, Evaluated]) -> list[str]:
     return warnings
 
 
+def _unit_categories(
+    columns: Sequence[Product], covariates: Mapping[Factor, Evaluated]
+) -> list[UnitCategory]:
+    categories = []
+    for factor, evaluated in covariates.items():
+        levels = evaluated.values.levels
+        if levels and evaluated.level in SIDES:
+            axis = SIDES.index(evaluated.level)
+            variables = [k for k, column in enumerate(columns) if list(column.choices) == [factor]]
+            categories.append(
+                UnitCategory(factor.code, axis, evaluated.values.data, levels, variables)
+            )
+    return categories
+
+
 def _check_width(terms: Sequence[Term], values: Mapping[Factor, Values]) -> None:
     """Refuse a huge formula before any column is made. A spline declares its width in ``df``."""
 
@@ -282,8 +300,20 @@ def _check_no_unit_effects(
         if arm_of_level is not None and len(side.sizes) > 1:
             raise DesignError(
                 f"{factor.code} determines each {side.name}'s assignment, so it absorbs the "
-                f"effects. Remove it: the standard errors allow for {side.name} effects."
+                f"effects. {_in_place_of_unit_effects(side, len(levels))}"
             )
+
+
+def _in_place_of_unit_effects(side: Side, levels: int) -> str:
+    """Say what to do with a covariate of so many levels, each of which lies within one arm."""
+    if levels >= side.scheme.sizes.sum():
+        return f"Remove it: the standard errors allow for {side.assigned} effects."
+    if levels == len(side.sizes):
+        return "Remove it: it is the assignment under another name."
+    return (
+        f"If each of its {levels:,} levels was assigned as a whole, remove it and name its column "
+        f"in {side.name}_clusters=. Removing it alone would make the intervals far too short."
+    )
 
 
 def _check_constant(layout: Layout) -> None:

@@ -10,6 +10,7 @@ in the analysis, and is *excluded* if not. With ``absent="zero"``, absent pairs 
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -74,6 +75,11 @@ class Column:
     seller: Array | None = None
     #: Whether the column is only a part of its variable, so that new data need unit ids.
     split: bool = False
+
+    @property
+    def whole_name(self) -> str:
+        """The variable's name, without the label of a part, such as "[buyer]"."""
+        return re.sub(r"\[(buyer|seller|pair)\]$", "", self.name)
 
     @property
     def centre(self) -> float:

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 from ..design.cells import Subgroups
 from ..errors import DesignError, NoAnswer, check_choice
+from ..inference.checks import check_design
+from ..inference.checks.verdict import warnings_of
 from ..inference.subgroups import SubgroupFit, SubgroupFits
 from ..pairs.sums import Pairs
 from ..regression.fitting import Specification, fit_regression
@@ -23,14 +25,16 @@ def analyse(formula: str, dataset: Dataset, decompose: bool) -> ModelState:
     [subgroup_fits] = fit_subgroups(dataset, [specification], second_pass=True)
     if dataset.rows is None:  # An engine's table may change, or its connection close.
         regression.release_pairs()
+    checks = check_design(dataset.check_inputs, regression)
     return ModelState(
         formula=formula,
         decompose=decompose,
         regression=regression,
         recipe=dataset.recipe,
         notes=tuple(dataset.notes),
-        warnings=(*dataset.warnings, *dataset.warnings_of()),
+        warnings=(*warnings_of(checks), *dataset.warnings, *dataset.warnings_of()),
         subgroup_fits=subgroup_fits,
+        checks=checks,
     )
 
 

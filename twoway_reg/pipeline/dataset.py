@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from ..design.cells import Subgroups
 from ..formula.recipe import Recipe
+from ..inference.checks import CheckInputs
 from ..memory.store import Rows
 from ..pairs.sums import Pairs
 from ..regression.fitting import Specification
@@ -37,6 +38,7 @@ class Dataset:
     #: whether each outcome is such a sum.
     numerator_warnings: Mapping[int, Sequence[str]]
     is_total: Sequence[bool]
+    check_inputs: CheckInputs
 
     def warnings_of(self, outcome: int = 0, denominator: int | None = None) -> tuple[str, ...]:
         """The warnings about one outcome, or about its ratio to another, without repeats."""

@@ -21,12 +21,14 @@ from ..data.rules.totals import misread_numerator
 from ..data.rules.unit_outcomes import outcome_of_units
 from ..data.rules.warnings import outcome_warnings, overlapping_history, shared_warnings
 from ..data.units import Units
+from ..design.cells import Subgroups, UnitCategory
 from ..errors import DesignError, KeywordError, check_keywords
 from ..formula.bars import bar_advice
 from ..formula.covariates import planned_terms
 from ..formula.expansion import Expansion
 from ..formula.parsing import Formula, one_term, parse
 from ..formula.request import factor_uses
+from ..inference.checks import CheckInputs
 from ..limits import refusing_deep_terms
 from ..memory.reader import MemoryReader
 from ..memory.store import Rows
@@ -223,4 +225,20 @@ def _make_dataset(
         outcome_warnings=by_outcome,
         numerator_warnings=as_numerator,
         is_total=[outcome.review.is_total for outcome in experiment.outcomes],
+        check_inputs=_check_inputs(counts[experiment], reader.units, expansion, subgroups),
     )
+
+
+def _check_inputs(
+    counts: PeriodCounts,
+    units: Sequence[Units],
+    expansion: Expansion,
+    subgroups: Mapping[str, Subgroups],
+) -> CheckInputs:
+    """Gather what the checks of the design need. `counts` are from before any exclusion."""
+    categories = list(expansion.categories)
+    for name, column in subgroups.items():
+        grouping = column.grouping
+        categories.append(UnitCategory(name, column.side, grouping.codes, grouping.labels))
+    remaining = [side.first_numbers for side in units]
+    return CheckInputs(counts.design, remaining, expansion.covariates, categories)

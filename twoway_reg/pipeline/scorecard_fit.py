@@ -9,6 +9,8 @@ from collections.abc import Sequence
 
 from ..covariance.base import Estimator
 from ..errors import DesignError, NoAnswer
+from ..inference.checks import check_design
+from ..inference.checks.verdict import warnings_of
 from ..inference.estimates import Inference
 from ..regression.fitting import Specification, fit_regression
 from ..threads import in_parallel
@@ -74,11 +76,14 @@ def fit_scorecard(
     failures = [fit for fit in fits if isinstance(fit, NoAnswer)]
     if len(failures) == len(fits):
         raise DesignError(failures[0].reason)
+    first_fit = next(fit for fit in fits if isinstance(fit, ResultState))
+    checks = check_design(dataset.check_inputs, first_fit.regression)
     return ScorecardState(
         metrics={metric.name: fit for metric, fit in zip(metrics, fits, strict=True)},
         correction=correction,
         notes=tuple(dataset.notes),
-        warnings=tuple(dataset.warnings),
+        warnings=(*warnings_of(checks), *dataset.warnings),
+        checks=checks,
     )
 
 

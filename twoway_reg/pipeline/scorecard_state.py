@@ -14,6 +14,7 @@ import pandas as pd
 
 from ..design.cells import Design
 from ..errors import NoAnswer
+from ..inference.checks.verdict import Check
 from ..inference.corrections import corrected_p_values
 from ..inference.doubts import WarnedTable, as_part_of_a_table
 from ..inference.effects import Scale
@@ -31,6 +32,8 @@ class ScorecardState:
     notes: tuple[str, ...]
     #: Doubts about the data that concern every metric. Each fit holds those that concern it alone.
     warnings: tuple[str, ...]
+    #: The checks of the design, which hold for every metric.
+    checks: tuple[Check, ...]
 
     @property
     def fits(self) -> dict[str, ResultState]:

@@ -15,6 +15,7 @@ from ..errors import check_choice
 from ..formula.logarithms import share_of_logarithm
 from ..formula.recipe import Recipe
 from ..inference import subgroups
+from ..inference.checks.verdict import Check
 from ..inference.doubts import RefusedTable, WarnedTable, doubt_messages
 from ..inference.effects import Scale, cell_means
 from ..inference.estimates import Inference
@@ -38,10 +39,22 @@ class ModelState:
     warnings: tuple[str, ...]
     #: For each column named in ``subgroups=``, the regressions within its levels.
     subgroup_fits: Mapping[str, subgroups.SubgroupFits]
+    #: The checks of the design. A scorecard keeps its own, and its metrics have none.
+    checks: tuple[Check, ...] = ()
 
     @property
     def design(self) -> Design:
         return self.regression.design
+
+    @property
+    def designs(self) -> list[Design]:
+        """The design of the whole experiment, and that of each subgroup that has a fit."""
+        designs = [self.design]
+        for fits in self.subgroup_fits.values():
+            for level in fits.levels:
+                if isinstance(level, subgroups.SubgroupFit):
+                    designs.append(level.part.design)
+        return designs
 
     @property
     def outcome(self) -> str:

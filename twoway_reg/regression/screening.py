@@ -74,5 +74,6 @@ def _check_not_absorbing(centred: Centred, kept: Array) -> None:
         raise DesignError(
             f"The covariate {culprit.name} is determined by the assignments, alone or with other "
             "covariates, so it absorbs the effects. Remove it: covariates must be fixed before "
-            "assignment."
+            "assignment. If it marks groups that were assigned whole, such as villages, also name "
+            "their column in buyer_clusters= or seller_clusters=."
         )

@@ -210,8 +210,8 @@ class LeastSquares:
         where = f"the cell {self.design.cell_name(cells[0])}" if len(cells) == 1 else "some cells"
         return DesignError(
             f"The covariate {column.name} is constant, or collinear with the others, within "
-            f"{where}, so it has no slope there. Give it one slope for all cells, as in "
-            "'y ~ C(wb)*C(ws) + x', or remove it."
+            f"{where}, so it has no slope there. If it was fixed before assignment, give it one "
+            "slope for all cells, as in 'y ~ C(wb)*C(ws) + x'. Otherwise remove it."
         )
 
 

@@ -6,6 +6,7 @@ goes under the tables.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import numpy as np
 from ..design.cells import EFFECTS, Design
 from ..design.sides import Side
 from ..errors import counted
+from ..inference.checks.verdict import Check
 from ..inference.estimates import Inference
 from ..pipeline.states import ModelState
 from ..regression.solved import Regression
@@ -73,6 +75,25 @@ def extension_notes(model: ModelState) -> list[str]:
     if model.history_columns:
         notes.append(_HISTORY_NOTE)
     return notes
+
+
+def check_notes(checks: Sequence[Check]) -> list[str]:
+    """Say which checks of the design failed, and which passed, if any had something to test."""
+    names_by_result: dict[str, list[str]] = {"Failed": [], "Passed": [], "Nothing to test": []}
+    for check in checks:
+        if check.failed:
+            names_by_result["Failed"].append(check.name)
+        elif check.p_value is None:
+            names_by_result["Nothing to test"].append(check.name)
+        else:
+            names_by_result["Passed"].append(check.name)
+    if not (names_by_result["Failed"] or names_by_result["Passed"]):
+        return []
+    sentences = ["The checks of the design are an extension by twoway_reg."]
+    for result, names in names_by_result.items():
+        if names:
+            sentences.append(f"{result}: {', '.join(names)}.")
+    return [" ".join(sentences)]
 
 
 def adjustment(model: ModelState, with_covariates: bool = True) -> str:

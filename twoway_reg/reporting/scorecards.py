@@ -178,6 +178,7 @@ def _notes(card: ScorecardState, alpha: float) -> list[str]:
         _EFFECTS_NOTE,
         _columns_note(card.correction, alpha),
         *card.notes,
+        *facts.check_notes(card.checks),
         *dict.fromkeys(extension_notes),
     ]
 

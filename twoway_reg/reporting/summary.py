@@ -208,7 +208,8 @@ def _joint_test_table(test: WaldTest) -> ReportTable:
 def _notes(result: ResultState, alpha: float) -> list[str]:
     """Return the notes on the data, the design, the covariates and the choice of estimator."""
     layout = result.regression.layout
-    notes = [*result.model.notes, *facts.extension_notes(result.model)]
+    model = result.model
+    notes = [*model.notes, *facts.check_notes(model.checks), *facts.extension_notes(model)]
     if layout.is_slope.any():
         notes.append("Covariates are centred at their means over all pairs in the analysis.")
 

@@ -12,12 +12,16 @@ from __future__ import annotations
 
 import os
 import pickle
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ..covariance import make_estimator
 from ..design.cells import Design
-from ..errors import DesignError, NoAnswer, plain
+from ..errors import DesignError, NoAnswer, plain, warn
+from ..inference.checks.verdict import Check
+from ..inference.doubts import old_weights_warnings
 from ..inference.estimates import Inference
 from ..pipeline.scorecard_state import ScorecardState
 from ..pipeline.states import ModelState, ResultState
@@ -35,13 +39,15 @@ from .versions import VERSION, upgraded
 
 def pack_model(model: ModelState) -> Packed:
     """Return the saved form of a model."""
-    return _header(model.design) | _pack_without_design(model)
+    return _header(model.design, model.checks) | _pack_without_design(model)
 
 
 def unpack_model(packed: Packed) -> ModelState:
     """Rebuild a model's state from a saved model or result, of any version."""
     packed = upgraded(packed)
-    return _unpack_with_design(unpack_design(packed["sides"]), packed)
+    model = _unpack_with_design(unpack_design(packed["sides"]), packed)
+    warn(old_weights_warnings(model.designs))
+    return replace(model, checks=_unpack_checks(packed))
 
 
 def pack_fit_arguments(inference: Inference) -> Packed:
@@ -62,7 +68,7 @@ def pack_scorecard(card: ScorecardState) -> Packed:
             metrics[name] = fit.reason
         else:
             metrics[name] = _pack_without_design(fit.model)
-    return _header(card.design) | {
+    return _header(card.design, card.checks) | {
         "metrics": metrics,
         "fit": pack_fit_arguments(card.first_fit.inference),
         "correction": card.correction,
@@ -83,12 +89,15 @@ def unpack_scorecard(packed: Packed) -> ScorecardState:
         else:
             model = _unpack_with_design(design, packed_metric)
             metrics[name] = ResultState(model, Inference(model.regression, estimator))
-    return ScorecardState(
+    card = ScorecardState(
         metrics=metrics,
         correction=packed["correction"],
         notes=tuple(packed["notes"]),
         warnings=tuple(packed["warnings"]),
+        checks=_unpack_checks(packed),
     )
+    warn(old_weights_warnings(card.first_fit.model.designs))
+    return card
 
 
 def save(result: Any, cov_type: str, file: Any) -> None:
@@ -115,9 +124,17 @@ def load(file: Any) -> Any:
     return pickle.loads(saved)
 
 
-def _header(design: Design) -> Packed:
-    """Return what every saved form starts with. A scorecard's metrics share this one design."""
-    return {"format_version": VERSION, "sides": pack_design(design)}
+def _header(design: Design, checks: Sequence[Check]) -> Packed:
+    """Return what every saved form starts with. A scorecard's metrics share all of it."""
+    return {
+        "format_version": VERSION,
+        "sides": pack_design(design),
+        "checks": [[check.name, check.p_value, check.warning] for check in checks],
+    }
+
+
+def _unpack_checks(packed: Packed) -> tuple[Check, ...]:
+    return tuple(Check(*check) for check in packed["checks"])
 
 
 def _pack_without_design(model: ModelState) -> Packed:

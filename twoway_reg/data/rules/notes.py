@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from ...errors import counted, examples
+from ...design.cells import Design
+from ...errors import counted, examples, in_percent
 from ...pairs.sums import Pairs
 from ..counts import PeriodCounts
 from ..request import Period
@@ -74,11 +75,22 @@ def _exclusion_notes(period: Period, counts: PeriodCounts, pairs: Pairs) -> list
         if left_out:
             notes.append(f"Left out, with no eligible pair: {counted(left_out, before.name)}.")
     if remaining < counts.design.pairs:
+        notes += _attrition_notes(counts.design, pairs)
         notes.append(
             "The estimand is the mean effect over the remaining pairs, an extension by "
             "twoway_reg. Exclusion must not depend on treatment."
         )
     return notes
+
+
+def _attrition_notes(randomized: Design, pairs: Pairs) -> list[str]:
+    """Give the share of each cell's pairs that do not count. A plan's data have only one cell."""
+    if len(randomized.cells) == 1:
+        return []
+    by_cell = []
+    for cell, share in enumerate(randomized.shares_lost(pairs.counts)):
+        by_cell.append(f"{in_percent(share)} in {randomized.cell_name(cell)}")
+    return [f"The share of pairs left out is {', '.join(by_cell)}."]
 
 
 def _history_notes(period: Period, counts: PeriodCounts) -> list[str]:

@@ -1,0 +1,72 @@
+"""Independent sides: an id that is on both sides is in the same arm no more often than by chance.
+
+Buyers and sellers who merely share numbers, as 0, 1, 2 and so on, pass. The same people with one
+assignment each do not, and nor do two sides whose ids were hashed with one salt.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ...design.cells import Design
+from ...design.sides import Side
+from ...linalg import Array
+from .chance import normal_score
+from .verdict import Check, Finding, verdict
+
+_NAME = "independent sides"
+
+
+def independent_sides(design: Design) -> Check:
+    """Test that the controls of the smaller side are not too often controls on the other, too."""
+    side, other = sorted(design.sides, key=len)
+    units, other_units = _same_ids(side, other)
+    if len(units) == 0 or _ids_name_arms(side):
+        return Check(_NAME)
+
+    # Whether each is a control on the other side, less its chance of being one.
+    other_control = len(other.sizes) - 1
+    is_other_control = other.arm_of[other_units] == other_control
+    surprises = np.zeros(len(side))
+    surprises[units] = is_other_control - other.scheme.shares[other.stratum_of[other_units], -1]
+
+    control = len(side.sizes) - 1
+    score = normal_score(side.scheme, side.by_cluster(surprises), control)
+    agree = (side.arm_of[units] == control) == is_other_control
+    return verdict(_NAME, [Finding(special.ndtr(-score), partial(_describe, agree))])
+
+
+def _same_ids(side: Side, other: Side) -> tuple[Array, Array]:
+    """Return the units of `side` and of `other`, pair by pair, that have one id and one block."""
+    candidates = np.flatnonzero(other.ids.isin(side.ids))
+    if len(candidates) == 0:
+        return candidates, candidates
+    if side.blocks is None:
+        units = side.ids.get_indexer(other.ids[candidates])
+    else:
+        codes, distinct_ids = side.ids.factorize()
+        other_codes = distinct_ids.get_indexer(other.ids[candidates])
+        blocks = len(side.block_sizes)
+        keys = pd.Index(codes * blocks + side.block_of)
+        units = keys.get_indexer(other_codes * blocks + other.block_of[candidates])
+    is_matched = units >= 0
+    return units[is_matched], candidates[is_matched]
+
+
+def _ids_name_arms(side: Side) -> bool:
+    """Whether each arm has one id in all blocks, as a strip-plot trial's rows often do."""
+    return side.blocks is not None and all(side.ids[arm].nunique() == 1 for arm in side.arms)
+
+
+def _describe(agree: Array, p_value: str) -> str:
+    return (
+        f"The two sides were not randomized independently: {len(agree):,} ids are on both, and "
+        f"{agree.mean():.0%} of them are treated on both or on neither ({p_value}). If they are "
+        "the same people, intervals are too short and randomization tests are not exact. Split "
+        "them at random into two halves, as the paper does, and keep the pairs from one half as "
+        "buyers to the other as sellers. If ids were hashed, give each side a salt of its own."
+    )
