@@ -12,8 +12,8 @@ import study  # First, as it limits NumPy's threads.
 
 # isort: split
 import numpy as np
-from coverage import grouped_designs, make_population
 from lifted_logs import PAIR, SCENARIOS, retail_log, simulated_log
+from populations import grouped_designs, make_population
 from readouts import EFFECTS
 from tqdm import tqdm
 

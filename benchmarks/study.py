@@ -101,9 +101,9 @@ def watched(call):
             value = None
     messages = [str(each.message) for each in caught if each.category is InferenceWarning]
 
-    def warned(effect, *about):
+    def warned(effect, about=""):
         """A message that starts "For total, ...:" concerns those effects alone."""
-        own = (text for text in messages if all(word in text for word in about))
+        own = (text for text in messages if about in text)
         return any(
             "For " not in text or effect in text.split("For ")[1].split(":")[0] for text in own
         )

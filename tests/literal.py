@@ -23,11 +23,11 @@ class Literal:
             data[f"{side}_g"] = data[stratum] if stratum else 0
             data[f"{side}_c"] = data[cluster or side]
 
-            def units(*by, side=side):
-                return data.groupby(list(by))[side].transform("nunique")
+            def count(*by, side=side):
+                return data.groupby(list(by))[f"{side}_c"].transform("nunique")
 
-            everyone = data[side].nunique()
-            data["w"] *= units(f"{side}_g") / units(f"{side}_g", arm) * units(arm) / everyone
+            everyone = data[f"{side}_c"].nunique()
+            data["w"] *= count(f"{side}_g") / count(f"{side}_g", arm) * count(arm) / everyone
         centred = data.assign(
             **{k: data[k] - np.average(data[k], weights=data["e"]) for k in ("x", "age")}
         )
@@ -42,6 +42,11 @@ class Literal:
         self.mass = np.bincount(data["cell"], self.w)
         self.stratified = {
             side: stratum is not None for side, stratum in zip(ARMS, strata, strict=True)
+        }
+        #: Whether a side has clusters within strata. Those of the tests are all uneven.
+        self.nested = {
+            side: self.stratified[side] and cluster is not None
+            for side, cluster in zip(ARMS, clusters, strict=True)
         }
 
     def cell_weights(self, row):
@@ -123,7 +128,13 @@ class Literal:
         u = np.array([[self.w[rows] @ self.u[rows] for rows in own] for own in parts])
         share, within = mass / mass.sum(axis=0), z
         if self.stratified[side]:
-            within, u = z - share[..., None] * z.sum(axis=0), u - share * u.sum(axis=0)
+            within = z - share[..., None] * z.sum(axis=0)
+        if self.nested[side]:
+            cell_mass = self.mass[[self.data["cell"][rows[0]] for rows in parts[0]]]
+            on_mean = 1 / len(group) + (mass - mass.mean(axis=0)) / cell_mass
+            u = (u - u.mean(axis=0)) * (1 - share) / (1 - on_mean)
+        elif self.stratified[side]:
+            u = u - share * u.sum(axis=0)
         root = np.divide(1, np.sqrt(mass), out=np.zeros_like(mass), where=mass > 0)
         psi, traces = [], 0.0
         for k in range(len(group)):

@@ -19,7 +19,6 @@ from .compat.hypotheses import with_warnings
 from .compat.ols_results import DesignBasedOLSResults
 from .compat.restrictions import read_contrasts
 from .covariance.custom import VarianceEstimator
-from .errors import NoAnswer
 from .inference import diagnostics
 from .inference.effects import Scale
 from .inference.randomization import RandomizationResult, randomization_test
@@ -193,7 +192,9 @@ class TwoSidedOLSResults(DesignBasedOLSResults):
         -------
         DataFrame
             A row per side, which counts clusters where there are any. ``p_value`` is from the
-            exact binomial test or, with a mapping, Pearson's. One under 0.001 raises a warning.
+            exact binomial test or, with a mapping, Pearson's. One under 0.001 raises a warning. It
+            is 1 if rounding within strata explains a gap. Strata whose gaps cancel in the total
+            get a warning too.
         """
         return sample_ratio(self._state.design, (buyer_fraction, seller_fraction)).shown()
 
@@ -237,9 +238,7 @@ class TwoSidedOLSResults(DesignBasedOLSResults):
 
     def balance(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each covariate's four contrasts between cells, tested under this fit's ``cov_type``."""
-        rows = self._rows.rows
-        pairs = None if isinstance(rows, NoAnswer) else rows.pairs
-        return diagnostics.balance(self._inference, pairs, alpha).shown()
+        return diagnostics.balance(self._inference, alpha).shown()
 
     def randomization_test(
         self, effect: Any, draws: int = 1999, seed: int | None = None
@@ -362,6 +361,7 @@ class TwoSidedOLSResults(DesignBasedOLSResults):
 
     def remove_data(self) -> None:
         """Free the model's copy of the pairs. All inference still works."""
+        self._regression.sum_for_balance()
         self._regression.release_pairs()
         self._rows.remove()
 

@@ -168,6 +168,8 @@ def grouped_moulton(literal, row):
             for cell, rows in stratum.groupby("cell"):
                 own = rows.groupby(f"{side}_c")[["t", "w"]].sum()
                 centred, n = own["t"] - own["w"] * own["t"].sum() / own["w"].sum(), len(own)
+                if literal.nested[side]:
+                    centred = own["t"] - own["t"].mean()
                 beyond = n / (n - 1) * centred @ centred - noise[cell] * rows["ww"].sum()
                 values.append(beyond / (own["w"] @ own["w"]))
                 counts.append((n - 1) * rows[f"{other}_c"].nunique())

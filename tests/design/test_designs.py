@@ -84,7 +84,7 @@ def test_a_stratified_cell_mean_averages_the_strata_by_size():
     grid, _ = designed(2)
     means = grid.groupby(["wb", "ws", "bstratum", "sstratum"])["y"].mean().unstack([0, 1])
     sizes = grid.groupby(["bstratum", "sstratum"]).size()
-    results = fit(SATURATED, grid, **EVERYTHING)
+    results = fit(SATURATED, grid, buyer_strata="bstratum", seller_strata="sstratum")
     close(results.cell_means()["estimate"], (sizes @ means / sizes.sum())[::-1])
 
 

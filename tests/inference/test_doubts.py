@@ -73,7 +73,7 @@ def test_a_restricted_formula_with_a_small_arm():
 def test_a_small_minority():
     y = np.random.default_rng(0).normal(size=(400, 180))
     assert "only 9 of 180 sellers" in warned(model_of(y, 0.05), "optimized")
-    assert not warned(model_of(y[:18, :18], 0.5), "optimized")
+    assert not warned(model_of(y[:20, :18], 0.5), "optimized")
 
 
 def test_a_two_way_joint_test_that_is_too_small():

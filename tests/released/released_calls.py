@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import released_data as data
 import released_uses as use
+from released_records import ADDED_WARNINGS
 from scipy import sparse
 
 import twoway_reg as tw
@@ -302,6 +303,8 @@ def raised(call):
     """The error or the `InferenceWarning` that the call raises."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", tw.InferenceWarning)
+        for added in ADDED_WARNINGS:
+            warnings.filterwarnings("ignore", f".*{added}")
         try:
             call()
         except (tw.DesignError, tw.InferenceWarning) as error:

@@ -25,6 +25,9 @@ ATOL = 1e-11
 #: a quantile get this tolerance. Their estimates, errors and degrees of freedom keep `RTOL`.
 QUANTILE_RTOL = 1e-6
 _USES_A_QUANTILE = ("conf", "mean_ci", "length", "mde", "relative_mde")
+#: Warnings that the recorded calls deserve, and that no recorded release gave. The recorded data
+#: give the same ids the same arms on both sides, and have one large block.
+ADDED_WARNINGS = ("The two sides were not randomized", "the blocks give only", "whose weights are")
 
 
 def plain(value):
@@ -56,7 +59,11 @@ def observe(call):
         warnings.simplefilter("always", InferenceWarning)
         result = plain(call())
     messages = {str(item.message) for item in caught if item.category is InferenceWarning}
-    return {"result": result, "warnings": sorted(messages)}
+    return {"result": result, "warnings": sorted(filter(_was_released, messages))}
+
+
+def _was_released(warning):
+    return not any(added in warning for added in ADDED_WARNINGS)
 
 
 def write(release, name, records):
@@ -83,6 +90,9 @@ def differences(actual, recorded, rtol=RTOL, path=""):
                 lost = Counter(recorded[key]) - Counter(actual[key])
                 if lost:
                     yield f"{path}: no longer shows {list(lost)}"
+            elif key == "balance" and isinstance(recorded[key], dict):
+                expected = _without_arbitrary_df(recorded[key])
+                yield from differences(actual[key], expected, rtol, f"{path}/{key}")
             elif key.lower().startswith(_USES_A_QUANTILE):
                 yield from differences(actual[key], recorded[key], QUANTILE_RTOL, f"{path}/{key}")
             else:
@@ -92,6 +102,14 @@ def differences(actual, recorded, rtol=RTOL, path=""):
             yield from differences(actual[k], item, rtol, f"{path}[{k}]")
     elif not _same(actual, recorded, rtol):
         yield f"{path}: is {actual!r}, recorded {recorded!r}"
+
+
+def _without_arbitrary_df(balance):
+    """A row of `balance` that has no error now has no degrees of freedom."""
+    dfs = []
+    for std_error, df in zip(balance["std_error"], balance["df"], strict=True):
+        dfs.append(math.nan if std_error == 0 and math.isfinite(df) else df)
+    return balance | {"df": dfs}
 
 
 def _same(actual, recorded, rtol):

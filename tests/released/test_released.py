@@ -15,6 +15,20 @@ import twoway_reg
 
 RELEASE = "0.2.0"
 MONTE_CARLO_COLUMNS = ("mde", "relative_mde", "power")
+#: Calls with uneven clusters within strata, whose released figures were biased. The new ones are
+#: tested in tests/design/test_nested.py.
+CORRECTED = {
+    "fit_clusters_in_strata",
+    "population_clusters_in_strata",
+    "twoway_clusters",
+    "log_clusters_in_strata",
+    "simulate_clusters_in_strata",
+    "randomization_test_clusters_in_strata",
+}
+
+
+def not_corrected(names):
+    return [name for name in names if name not in CORRECTED]
 
 
 def saved_file(release, name):
@@ -34,12 +48,16 @@ def test_a_released_pickle_opens_and_works(release, name):
     loaded = pickle.load(saved_file(release, name))
     seen = observe(partial(calls.SAVED[release][name].use, loaded))
     recorded = read(release, "loaded")[name]
+    if name == "population_clusters_in_strata":  # Its simulations are fitted anew.
+        seen["result"]["simulate"] = recorded["result"]["simulate"]
     assert_as_recorded(seen["result"], recorded["result"])
     if release == RELEASE:
         assert seen["warnings"] == recorded["warnings"]
 
 
-@pytest.mark.parametrize("name", [name for name in calls.SAVED[RELEASE] if name != "plan"])
+@pytest.mark.parametrize(
+    "name", [name for name in not_corrected(calls.SAVED[RELEASE]) if name != "plan"]
+)
 def test_a_new_object_shows_what_the_released_one_did(name):
     """New plans hold Monte Carlo figures, and are tested below."""
     seen = observe(calls.SAVED[RELEASE][name].fresh)
@@ -64,26 +82,40 @@ def lifts_and_launch(saved):
 
 
 @pytest.mark.parametrize(
-    ("release", "name", "refused"),
-    [
-        ("0.1.0", "fit_twoway", []),
-        ("0.1.0", "fit_log", []),
-        ("0.2.0", "fit_lin", []),
-        ("0.2.0", "fit_history", []),
-        ("0.2.0", "fit_clusters_in_strata", ["launch"]),
-    ],
+    ("release", "name"),
+    [("0.1.0", "fit_twoway"), ("0.1.0", "fit_log"), ("0.2.0", "fit_lin"), ("0.2.0", "fit_history")],
 )
-def test_a_released_file_gives_the_lifts_and_launch_that_its_sums_allow(release, name, refused):
+def test_a_released_file_gives_lifts_and_launch(release, name):
     loaded = lifts_and_launch(pickle.load(saved_file(release, name)))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", twoway_reg.InferenceWarning)
         fresh = lifts_and_launch(calls.SAVED[release][name].make())
     for method, expected in fresh.items():
         assert not isinstance(expected, str)
-        if method in refused:
-            assert "Fit again from the data" in loaded[method]
-        else:
-            assert_as_recorded(loaded[method], expected)
+        assert_as_recorded(loaded[method], expected)
+
+
+def test_a_file_with_the_old_weights_warns_wherever_it_goes():
+    old_weights = "0.2.0, whose weights are wrong for uneven buyer clusters"
+    with pytest.warns(twoway_reg.InferenceWarning, match=old_weights):
+        loaded = pickle.load(saved_file(RELEASE, "fit_clusters_in_strata"))
+    with pytest.warns(twoway_reg.InferenceWarning, match=old_weights):
+        saved_again = pickle.loads(pickle.dumps(loaded))
+    for page in (loaded.summary(), twoway_reg.effects_table([loaded]), saved_again.summary()):
+        assert "whose weights are wrong" in " ".join(str(page).split())
+    assert saved_again.effects().equals(loaded.effects())
+
+    answers = lifts_and_launch(loaded)
+    means = loaded.cell_means()["estimate"].to_numpy()
+    assert answers["lifts"]["estimate"][0] == pytest.approx(means[0] / means[-1] - 1)
+    assert "Fit again from the data" in answers["launch"]
+
+
+@pytest.mark.parametrize("name", ["scorecard", "fit_blocks", "fit_subgroups"])
+def test_a_file_whose_weights_were_right_opens_in_silence(name):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", twoway_reg.InferenceWarning)
+        pickle.load(saved_file(RELEASE, name))
 
 
 def test_a_released_scorecard_with_strata_gives_lifts_and_says_why_it_has_no_launch():
@@ -112,7 +144,7 @@ def test_saved_objects_can_be_plotted():
         assert plot(ax=Figure().subplots()).has_data()
 
 
-@pytest.mark.parametrize("name", calls.FIGURES)
+@pytest.mark.parametrize("name", not_corrected(calls.FIGURES))
 def test_figures(name):
     seen = observe(calls.FIGURES[name])
     if name == "log":  # It takes a share of np.log1p(spend), which keeps its figure but now warns.
@@ -120,7 +152,7 @@ def test_figures(name):
     assert_as_recorded(seen, read(RELEASE, "figures")[name])
 
 
-@pytest.mark.parametrize("name", calls.DRAWS)
+@pytest.mark.parametrize("name", not_corrected(calls.DRAWS))
 def test_seeded_draws(name):
     assert_as_recorded(observe(calls.DRAWS[name]), read(RELEASE, "draws")[name])
 

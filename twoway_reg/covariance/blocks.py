@@ -21,6 +21,9 @@ from ..regression.solved import Regression
 from .base import Estimator, Variance
 from .subgroups import SubgroupComparison
 
+#: With fewer degrees of freedom, an interval is over twice as long as with a known variance.
+_LEAST_DF = 2
+
 
 @dataclass(frozen=True)
 class BetweenBlocks(Estimator):
@@ -50,7 +53,7 @@ class BetweenBlocks(Estimator):
     def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
         values = (_block_scores(regression, rows) ** 2).sum(axis=1)
         df = _blocks_df(regression)
-        return [Variance(value, df) for value in values.tolist()]
+        return [Variance(value, df, _too_few_blocks(df)) for value in values.tolist()]
 
     def cell_covariance(self, regression: Regression, rows: Array) -> Variance:
         scores = _block_scores(regression, rows)
@@ -66,7 +69,7 @@ class BetweenBlocks(Estimator):
     def variances(self, regression: Regression, rows: Array) -> list[Variance]:
         df = _blocks_df(regression)
         answers = super().variances(regression, rows)
-        return [Variance(answer.value, df) for answer in answers]
+        return [Variance(answer.value, df, _too_few_blocks(df)) for answer in answers]
 
     def covariance(self, regression: Regression, rows: Array) -> Variance:
         answer = super().covariance(regression, rows)
@@ -107,6 +110,18 @@ def _blocks_df(regression: Regression) -> float:
     return float(1 / (shares**2).sum() - 1)
 
 
+def _too_few_blocks(df: float) -> str | None:
+    """Return the doubt about an interval on very few degrees of freedom, if it has so few."""
+    if df > _LEAST_DF - 1e-6:  # Three equal blocks give 2, but for round-off.
+        return None
+    return (
+        f"the blocks give only {df:.2g} degrees of freedom, since they are few or one is much "
+        "larger than the rest, so the interval is very long and says little. If every arm of every "
+        "block has two units, use cov_type='guarded'. If only the large blocks have, fit them "
+        "alone with it."
+    )
+
+
 def _for_joint_test(regression: Regression, matrix: Array) -> Variance:
     """Give a covariance matrix its degrees of freedom, or refuse it if the blocks are too few."""
     df = _blocks_df(regression)
@@ -120,7 +135,9 @@ def _for_joint_test(regression: Regression, matrix: Array) -> Variance:
 
 
 def _buyer_mass(regression: Regression) -> Array:
-    """Return the total weight of each buyer cluster's pairs."""
+    """Return each buyer cluster's number of pairs or, if some are excluded, their total weight."""
+    if regression.complete:  # Unlike the weights of uneven clusters, this is not random.
+        return regression.design.buyers.by_cluster(regression.design.partners(0))
     return regression.sides[0].mass.sum(axis=0)
 
 

@@ -229,6 +229,16 @@ class Side:
         """Name an arm in the user's words, as in ``wb=1``."""
         return f"{self.treatment_column}={self.levels[arm]!r}"
 
+    def stratum_name(self, stratum: int) -> str:
+        """Name a stratum in the user's words, as in ``the stratum tier='new'``, with any block."""
+        unit = int(np.argmax(self.stratum_of == stratum))
+        places = []
+        if self.strata is not None:
+            places.append(f"the stratum {self.strata.label_of(unit)}")
+        if self.blocks is not None:
+            places.append(f"the block {self.blocks.label_of(unit)}")
+        return " of ".join(places)
+
     def cluster_name(self, cluster: int) -> str:
         """Name a cluster in the user's words, or its one unit if the side is not clustered."""
         unit = self.cluster_starts[cluster]
@@ -281,13 +291,7 @@ class Side:
         text = f"The arm {self.arm_name(int(arm))} has {counted(fewest, self.assigned)}"
         if not self.stratified:
             return text
-        unit = int(np.argmax(self.stratum_of == stratum))
-        places = []
-        if self.strata is not None:
-            places.append(f"the stratum {self.strata.label_of(unit)}")
-        if self.blocks is not None:
-            places.append(f"the block {self.blocks.label_of(unit)}")
-        return f"{text} in {' of '.join(places)}"
+        return f"{text} in {self.stratum_name(int(stratum))}"
 
     def check_clusters(self) -> None:
         """Refuse a cluster whose units differ in their arm or their stratum."""

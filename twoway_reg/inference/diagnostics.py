@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from ..covariance import ESTIMATORS, Guarded, Refined
+from ..covariance import ESTIMATORS, Guarded, Refined, TwoWay
 from ..covariance.refined import refined_inputs, refined_parts
-from ..errors import DesignError
-from ..linalg import independent
-from ..pairs.sums import Pairs
+from ..errors import DesignError, UnavailableError
+from ..linalg import Array, independent
+from ..pairs.sums import Sums
 from ..regression.regressors import Layout
 from ..regression.second_pass import SecondPass
 from ..regression.solution import LeastSquares
@@ -24,8 +24,13 @@ from .estimates import NO_VARIATION, Inference
 #: The summary mentions ``guarded`` if an interval would have at most this share of its length.
 _MUCH_SHORTER = 0.85
 
+_NO_INTERSECTION = (
+    "the pairs are no longer at hand, so the standard errors are the two-way sandwich's without "
+    "its intersection term, which makes them larger. cov_type='guarded' needs no pairs."
+)
 
-def balance(inference: Inference, pairs: Pairs | None, alpha: float) -> WarnedTable:
+
+def balance(inference: Inference, alpha: float) -> WarnedTable:
     """Return the effects on each covariate, as if the covariate were the outcome."""
     if isinstance(alpha, str) or pd.api.types.is_list_like(alpha):
         raise DesignError(
@@ -39,12 +44,19 @@ def balance(inference: Inference, pairs: Pairs | None, alpha: float) -> WarnedTa
     tables = {}
     doubts = []
     for column in range(1, regression.solution.width):  # Column 0 is the constant.
-        on_covariate = _covariate_as_outcome(regression, pairs, column)
-        covariate = on_covariate.solution.name
-        effects = replace(inference, regression=on_covariate).effects
-        tables[covariate] = effects.frame(design.effect_index, alpha)
+        on_covariate = replace(inference, regression=_covariate_as_outcome(regression, column))
+        covariate = on_covariate.regression.solution.name
+        try:
+            effects = on_covariate.effects
+        except UnavailableError:
+            effects = replace(on_covariate, estimator=TwoWay(intersection=False)).effects
+            doubts.append((covariate, _NO_INTERSECTION))
 
-        # A buyer's covariate cannot differ between seller arms, and that is no cause for doubt.
+        # A buyer's covariate cannot differ between seller arms. Such a row has no error, so it
+        # has no degrees of freedom, and that is no cause for doubt.
+        table = effects.frame(design.effect_index, alpha)
+        table.loc[(effects.std_error == 0) & np.isfinite(effects.df), "df"] = np.nan
+        tables[covariate] = table
         varies = dict(zip(design.effect_names, effects.std_error != 0, strict=True))
         for effect, reason in effects.doubts:
             if varies[effect] and reason != NO_VARIATION:
@@ -116,17 +128,22 @@ def guarded_savings(inference: Inference, alpha: float) -> dict[str, float]:
     return savings
 
 
-def _covariate_as_outcome(regression: Regression, pairs: Pairs | None, column: int) -> Regression:
+def _covariate_as_outcome(regression: Regression, column: int) -> Regression:
     """Return the regression of one covariate column on the cells, from the fit's own moments.
 
     The pairs are read again only if an estimator asks for the sandwich's scores.
     """
     design = regression.design
     fitted = regression.solution
-    columns = [fitted.columns[0], fitted.columns[column]]  # The constant, and the new outcome.
+    places = [0, column]  # The constant, and the new outcome.
+    columns = [fitted.columns[place] for place in places]
     layout = Layout.cell_means(len(design.cells))
-    solution = LeastSquares(design, layout, columns, fitted.moments.take([0, column]), outcome=1)
-    second_pass = SecondPass()
-    if pairs is not None:
-        second_pass = SecondPass(partial(pairs.scores, columns, width=solution.width))
-    return Regression(solution, regression.counts, solution.residual_sums(), second_pass)
+    solution = LeastSquares(design, layout, columns, fitted.moments.take(places), outcome=1)
+
+    def sum_scores(residuals: Sequence[Array]) -> list[Sums]:
+        """With no covariate, a score is a weighted residual, which is linear in the columns."""
+        products = regression.second_pass.covariate_products(fitted)[:, :, places][..., places]
+        sums = replace(solution.moments, products=products, interaction=None)
+        return [sums.combined(design, weights) for weights in residuals]
+
+    return Regression(solution, regression.counts, solution.residual_sums(), SecondPass(sum_scores))

@@ -3,7 +3,7 @@
 A *doubt* is a reason with the name of the contrast that it concerns. Doubts are collected as data,
 and become warnings only when a table reaches the user. The checks here concern every effect of a
 fit: arms with few units, and single units that dominate. `short_intervals`, `shared_slopes`
-and `large_units` check one contrast at a time.
+and `large_units` check one contrast at a time, and `dominant_units` checks a ratio.
 """
 
 from __future__ import annotations
@@ -41,10 +41,6 @@ _SLOPES_PER_ROOT_CLUSTER = 2
 _COVARIATE_SHARE = 0.25
 #: and more than this many times the average unit's share.
 _COVARIATE_AVERAGES = 20
-#: A unit dominates a ratio if it has more than this share of a cell's denominator,
-_DENOMINATOR_SHARE = 0.1
-#: and more than this many times the average unit's share.
-_DENOMINATOR_AVERAGES = 3
 #: A unit is a giant if it has more than this share of a cell's outcome,
 _GIANT_SHARE = 0.2
 #: and more than this many times the average unit's share.
@@ -105,7 +101,7 @@ def doubt_messages(doubts: Iterable[Doubt]) -> list[str]:
 def design_doubts(regression: Regression, estimator: Estimator) -> list[str]:
     """Return the warnings that concern every effect of a fit."""
     messages = [*old_weights_warnings([regression.design]), *regression.warnings]
-    messages += regression.derived(_dominant_units)
+    messages += regression.derived(_covariates_and_denominators)
     if not estimator.small_sample:
         messages += _small_arms(regression, estimator.name)
     return messages
@@ -189,14 +185,13 @@ def _small_minority(regression: Regression, cov_type: str) -> list[str]:
     return []
 
 
-def _dominant_units(regression: Regression) -> list[str]:
+def _covariates_and_denominators(regression: Regression) -> list[str]:
     """Return the warnings about covariates and denominators, which hold under every estimator."""
     messages = []
     for sums in regression.sides:
         messages += _dominant_covariate(sums)
         messages += _slopes_that_undo_the_weights(sums)
     if isinstance(regression.solution, RatioOfMeans):
-        messages += _dominant_denominator(regression.solution)
         messages += _cancelling_denominator(regression.solution)
     return messages
 
@@ -253,26 +248,6 @@ def _slopes_that_undo_the_weights(sums: SideSums) -> list[str]:
         "That biases effects that vary with a cluster's size. Leave out any dummies for the "
         "strata or blocks, since the weights already allow for those."
     ]
-
-
-def _dominant_denominator(solution: RatioOfMeans) -> list[str]:
-    """Warn, for each side, if one cluster has much of a cell's denominator."""
-    messages = []
-    for side, shares in zip(solution.design.sides, solution.shares, strict=True):
-        # `shares` is indexed (other side's arm, cluster).
-        average_share = 1 / np.repeat(side.scheme.sizes, side.scheme.sizes)
-        stands_out = shares > _DENOMINATOR_AVERAGES * average_share
-        by_cluster = (shares * stands_out).max(axis=0)
-        share = by_cluster.max()
-        if share > _DENOMINATOR_SHARE:
-            cluster = side.cluster_name(int(by_cluster.argmax()))
-            messages.append(
-                f"In one cell, {cluster} has {share:.0%} of the denominator "
-                f"{solution.denominator.name}, so the ratio's intervals may be too short. Read the "
-                f"two metrics apart, or leave the largest {side.name}s out of the analysis by "
-                "their size before the experiment."
-            )
-    return messages
 
 
 def _cancelling_denominator(solution: RatioOfMeans) -> list[str]:

@@ -17,10 +17,13 @@ from ..design.cells import Design
 from ..design.sides import SIDES, Side
 from ..errors import DesignError, check_fraction, examples, unknown
 from ..linalg import Array
+from .checks.verdict import ALARM
 from .doubts import WarnedTable
 
-#: The p-value below which platforms usually call a mismatch.
-_MISMATCH = 0.001
+#: A p-value above this suggests no mismatch, and stands even if rounding explains the counts.
+_UNREMARKABLE = 0.1
+#: A warning names at most this many strata.
+_MOST_STRATA = 5
 #: The control's share may be this far from what the others leave, as when thirds are rounded.
 _ROUNDING = 0.005
 
@@ -41,9 +44,10 @@ def sample_ratio(design: Design, fractions: Sequence[Any]) -> WarnedTable:
     rows = []
     warnings = []
     for side, fraction in zip(design.sides, fractions, strict=True):
-        row = _compare(side, fraction)
+        shares = _intended_shares(side, fraction)
+        row = _compare(side, shares)
         rows.append(row)
-        if row.p_value < _MISMATCH:
+        if row.p_value < ALARM:
             warnings.append(
                 f"{row.treated_share:.2%} of the {side.assigned}s are treated, against the "
                 f"intended {row.intended_share:.2%} (p = {row.p_value:.2g} for the arms' sizes). "
@@ -51,23 +55,27 @@ def sample_ratio(design: Design, fractions: Sequence[Any]) -> WarnedTable:
                 f"the roster lists every randomized unit, and that {side.name}_fraction= is the "
                 "one used."
             )
+        else:
+            warnings += _mismatched_strata(side, shares)
     return WarnedTable(pd.DataFrame(rows, pd.Index(SIDES, name="side")), warnings)
 
 
-def _compare(side: Side, fraction: Any) -> _SideRatio:
-    """Test one side's counts: exactly if there are only two, and otherwise by chi-squared."""
+def _intended_shares(side: Side, fraction: Any) -> Array:
+    """Return the arms' shares: (stratum, arm), or (1, arm) if one fraction is for all strata."""
     keyword = f"{side.name}_fraction"
     if isinstance(fraction, pd.Series):
         fraction = fraction.to_dict()
+    if not _is_by_stratum(side, fraction):
+        return _arm_shares(side, keyword, fraction)[None]
+    by_stratum = side.per_stratum(keyword, fraction)
+    return np.array([_arm_shares(side, keyword, given) for given in by_stratum])
 
-    # Both are indexed (stratum, arm). With one fraction for all strata, the strata are merged.
-    if _is_by_stratum(side, fraction):
-        counts = side.scheme.counts
-        by_stratum = side.per_stratum(keyword, fraction)
-        shares = np.array([_arm_shares(side, keyword, given) for given in by_stratum])
-    else:
-        counts = side.scheme.counts.sum(axis=0, keepdims=True)
-        shares = _arm_shares(side, keyword, fraction)[None]
+
+def _compare(side: Side, shares: Array) -> _SideRatio:
+    """Test one side's counts: exactly if there are only two, and otherwise by chi-squared."""
+    counts = side.scheme.counts
+    if len(shares) == 1:  # With one fraction for all strata, the strata are merged.
+        counts = counts.sum(axis=0, keepdims=True)
 
     units = int(counts.sum())
     treated = int(counts[:, :-1].sum())
@@ -75,8 +83,10 @@ def _compare(side: Side, fraction: Any) -> _SideRatio:
     if counts.size == 2:
         p_value = stats.binomtest(treated, units, shares[0, 0]).pvalue
     else:
-        statistic = ((counts - expected) ** 2 / expected).sum()
-        p_value = stats.chi2.sf(statistic, counts.size - len(counts))
+        p_value = _pearson(counts - expected, expected)
+    # Half of five is three in every stratum, and such roundings add up to a large gap.
+    if p_value < _UNREMARKABLE and not _beyond_rounding(side, shares).any():
+        p_value = 1.0
     return _SideRatio(
         units=units,
         treated=treated,
@@ -85,6 +95,52 @@ def _compare(side: Side, fraction: Any) -> _SideRatio:
         intended_share=expected[:, :-1].sum() / units,
         p_value=float(p_value),
     )
+
+
+def _pearson(gaps: Array, expected: Array) -> float:
+    """Return the chi-squared p-value of counts' gaps from those expected, by (stratum, arm)."""
+    statistic = (gaps**2 / expected).sum()
+    return float(stats.chi2.sf(statistic, gaps.size - len(gaps)))
+
+
+def _expected_by_stratum(side: Side, shares: Array) -> Array:
+    return side.scheme.counts.sum(axis=1, keepdims=True) * shares
+
+
+def _beyond_rounding(side: Side, shares: Array) -> Array:
+    """Flag the strata in which some arm is off by a whole cluster or more."""
+    gaps = side.scheme.counts - _expected_by_stratum(side, shares)
+    return (np.abs(gaps) > 1 - 1e-9).any(axis=1)
+
+
+def _mismatched_strata(side: Side, shares: Array) -> list[str]:
+    """Warn of strata whose gaps cancel in the total: many of them together, or any one alone."""
+    if not side.stratified:
+        return []
+    counts = side.scheme.counts
+    expected = _expected_by_stratum(side, shares)
+    gaps = (counts - expected) * _beyond_rounding(side, shares)[:, None]
+    sizes = counts.sum(axis=1, keepdims=True)
+    tails = np.minimum(
+        stats.binom.cdf(counts, sizes, shares), stats.binom.sf(counts - 1, sizes, shares)
+    )
+    alone = tails.min(axis=1)
+    p_value = 2 * min(_pearson(gaps, expected), alone.min() * counts.size)
+    if p_value >= ALARM:
+        return []
+
+    worst = [stratum for stratum in np.argsort(alone, kind="stable") if gaps[stratum].any()]
+    descriptions = []
+    for stratum in worst[:_MOST_STRATA]:
+        treated = 1 - side.scheme.shares[stratum, -1]
+        intended = 1 - expected[stratum, -1] / sizes[stratum, 0]
+        descriptions.append(f"{treated:.0%} against {intended:.0%} in {side.stratum_name(stratum)}")
+    return [
+        f"The {side.assigned}s' arms have the intended sizes in all, but not within strata "
+        f"(p = {p_value:.2g}). The treated share is {', and '.join(descriptions)}. If those shares "
+        f"were intended, give {side.name}_fraction= as a mapping from each stratum to its share. "
+        "Otherwise units may have been lost or misassigned, which can bias every effect."
+    ]
 
 
 def _is_by_stratum(side: Side, fraction: Any) -> bool:

@@ -18,6 +18,7 @@ from ..design.cells import Part, Subgroups, too_few
 from ..errors import DesignError, NoAnswer, plain, unknown
 from ..linalg import square_roots
 from ..regression.solved import Regression
+from .dominant_units import dominant_unit_warnings
 from .doubts import RefusedTable, WarnedTable, as_part_of_a_table, design_doubts, doubt_messages
 from .estimates import Estimates, Inference
 from .lifts import log_lifts
@@ -99,7 +100,7 @@ def table_by(fits: SubgroupFits, whole: Inference, tabulate: Tabulate, alpha: fl
     table = pd.concat(tables, keys=fits.subgroups.grouping.labels, names=[fits.column])
     if tabulated and all(isinstance(warned, RefusedTable) for warned in tabulated):
         return _refused_in_every_level(table, fits.column, tabulated[0].warnings[0])
-    return WarnedTable(table, warnings)
+    return WarnedTable(table, warnings + _first_dominant_unit(fits, whole))
 
 
 def subgroup_test(fits: SubgroupFits, whole: Inference, relative: bool) -> WarnedTable:
@@ -140,7 +141,20 @@ def subgroup_test(fits: SubgroupFits, whole: Inference, relative: bool) -> Warne
     table = pd.DataFrame(rows, design.effect_index, _TEST_COLUMNS)
     if without_lifts and not levels:
         return _refused_in_every_level(table, fits.column, without_lifts[0])
+    warnings += _first_dominant_unit(fits, whole)
     return WarnedTable(table, warnings + doubt_messages(doubts))
+
+
+def _first_dominant_unit(fits: SubgroupFits, whole: Inference) -> list[str]:
+    """Warn once of a ratio's dominant unit, though it is apt to dominate in every level."""
+    if not whole.regression.is_ratio:
+        return []
+    for label, level in _level_inferences(fits, whole):
+        if not isinstance(level, NoAnswer):
+            messages = dominant_unit_warnings(level.inference)
+            if messages:
+                return _naming_the_level(fits.column, label, messages)
+    return []
 
 
 def _level_inferences(

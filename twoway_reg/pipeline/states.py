@@ -16,6 +16,7 @@ from ..formula.logarithms import share_of_logarithm
 from ..formula.recipe import Recipe
 from ..inference import subgroups
 from ..inference.checks.verdict import Check
+from ..inference.dominant_units import dominant_unit_warnings
 from ..inference.doubts import RefusedTable, WarnedTable, doubt_messages
 from ..inference.effects import Scale, cell_means
 from ..inference.estimates import Inference
@@ -90,7 +91,8 @@ class ResultState:
 
     def warnings(self) -> list[str]:
         """Return every warning about the data, the regression and the effects' intervals."""
-        return [*self.model.warnings, *self.inference.warnings()]
+        inference = self.inference
+        return [*self.model.warnings, *inference.warnings(), *dominant_unit_warnings(inference)]
 
     def effects(self, scale: Scale, by: str | None, alpha: float) -> WarnedTable:
         """Tabulate the effects in the whole experiment, or in each level of the column `by`."""

@@ -12,6 +12,8 @@ import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from ..errors import UnavailableError
 from ..linalg import Array
 from ..pairs.sums import Sums
@@ -36,6 +38,8 @@ class SecondPass:
     sum_scores: Callable[[Sequence[Array]], list[Sums]] | None = None
     #: The scores that have been summed, by the name of their residual.
     kept: dict[str, Sums] = field(default_factory=dict)
+    #: What `covariate_products` returns, once it has been summed.
+    kept_products: Array | None = None
 
     def scores(self, solution: LeastSquares) -> Sums:
         """Return the scores of a fit's solution, or of its rescaled one."""
@@ -43,6 +47,20 @@ class SecondPass:
             return self.scores(solution.original).scaled(solution.design, 1 / solution.levels)
         self._sum([solution])
         return self.kept[_name_of(solution)]
+
+    def covariate_products(self, solution: LeastSquares) -> Array:
+        """Return the `Sums.products` of the scores for a residual that is 1 on every pair.
+
+        They give the intersection term of a sandwich that has a covariate as its outcome.
+        """
+        if self.kept_products is None:
+            if self.sum_scores is None:
+                raise UnavailableError(_NOT_AT_HAND)
+            of_constant = np.zeros_like(solution.residual_weights)
+            of_constant[:, :, 0] = 1.0
+            [scores] = self.sum_scores([of_constant])
+            self.kept_products = scores.products
+        return self.kept_products
 
     def keep(self, solution: LeastSquares, scores: Sums) -> None:
         """Keep scores that are known without a pass."""

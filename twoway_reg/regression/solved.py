@@ -7,6 +7,7 @@ indexed (contrast, coefficient) in the layout's basis.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +16,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..design.sides import Side
+from ..errors import UnavailableError
 from ..linalg import Array, ratio
 from ..pairs.noise import Anova
 from ..pairs.sums import Sums
@@ -288,6 +290,12 @@ class Regression:
         """Make now any second pass that a sandwich of the lifts will need."""
         if self.solution.width > 1:
             self.second_pass.sum_for_lifts(self.solution)
+
+    def sum_for_balance(self) -> None:
+        """Make now any second pass that a sandwich of the covariates' balance will need."""
+        if self.solution.width > 1 and not self.design.plain:
+            with contextlib.suppress(UnavailableError):
+                self.second_pass.covariate_products(self.solution)
 
     def release_pairs(self, second_pass: bool = True) -> None:
         """Drop the reference to the pairs.

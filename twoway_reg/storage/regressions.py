@@ -33,6 +33,7 @@ def pack_regression(regression: Regression) -> Packed:
     ratio = None
     if isinstance(solution, RatioOfMeans):
         ratio = {"denominator": solution.denominator.outcome, "empty": pack_array(solution.empty)}
+    regression.sum_for_balance()
     regression.release_pairs()
     scores = regression.second_pass.kept
     return {
@@ -44,6 +45,7 @@ def pack_regression(regression: Regression) -> Packed:
         "moments": _pack_sums(solution.moments),
         "residuals": _pack_sums(regression.residuals),
         "scores": {residual: _pack_sums(sums) for residual, sums in scores.items()},
+        "covariate_products": pack_array(regression.second_pass.kept_products),
         "unweighted_totals": pack_array(regression.unweighted_totals),
         "warnings": list(regression.warnings),
     }
@@ -55,7 +57,7 @@ def unpack_regression(design: Design, packed: Packed) -> Regression:
         _unpack_solution(design, packed),
         unpack_array(packed["counts"]),
         _unpack_sums(packed["residuals"]),
-        SecondPass(kept=scores),
+        SecondPass(kept=scores, kept_products=unpack_array(packed["covariate_products"])),
         tuple(packed["warnings"]),
         unpack_array(packed["unweighted_totals"]),
     )

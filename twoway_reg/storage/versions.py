@@ -93,4 +93,5 @@ def _with_regression_of_version_3(packed: Packed) -> Packed:
     scores = {}
     if regression["scores"] is not None:
         scores[ORIGINAL] = regression["scores"]
-    return packed | {"regression": regression | {"scores": scores, "unweighted_totals": None}}
+    added = {"scores": scores, "covariate_products": None, "unweighted_totals": None}
+    return packed | {"regression": regression | added}

@@ -1,7 +1,8 @@
 """Independent sides: an id that is on both sides is in the same arm no more often than by chance.
 
 Buyers and sellers who merely share numbers, as 0, 1, 2 and so on, pass. The same people with one
-assignment each do not, and nor do two sides whose ids were hashed with one salt.
+assignment each do not, and nor do two sides whose ids were hashed with one salt. Ids that were
+plainly given out after the assignment say nothing, and are not tested.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import pandas as pd
 from scipy import special
 
 from ...design.cells import Design
+from ...design.randomizer import id_order
 from ...design.sides import Side
 from ...linalg import Array
 from .chance import normal_score
@@ -37,7 +39,10 @@ def independent_sides(design: Design) -> Check:
     control = len(side.sizes) - 1
     score = normal_score(side.scheme, side.by_cluster(surprises), control)
     agree = (side.arm_of[units] == control) == is_other_control
-    return verdict(_NAME, [Finding(special.ndtr(-score), partial(_describe, agree))])
+    check = verdict(_NAME, [Finding(special.ndtr(-score), partial(_describe, agree))])
+    if check.failed and not agree.all() and all(map(_is_numbered_by_arm, design.sides)):
+        return Check(_NAME)
+    return check
 
 
 def _same_ids(side: Side, other: Side) -> tuple[Array, Array]:
@@ -60,6 +65,12 @@ def _same_ids(side: Side, other: Side) -> tuple[Array, Array]:
 def _ids_name_arms(side: Side) -> bool:
     """Whether each arm has one id in all blocks, as a strip-plot trial's rows often do."""
     return side.blocks is not None and all(side.ids[arm].nunique() == 1 for arm in side.arms)
+
+
+def _is_numbered_by_arm(side: Side) -> bool:
+    """Whether the ids run arm by arm, as in a matrix that was sorted after the assignment."""
+    arms = side.arm_of[id_order(side)]
+    return np.count_nonzero(np.diff(arms)) < len(side.sizes)
 
 
 def _describe(agree: Array, p_value: str) -> str:
