@@ -171,3 +171,10 @@ def caught(call):
         warnings.simplefilter("always")
         value = call()
     return value, " ".join(str(r.message) for r in records if r.category is InferenceWarning)
+
+
+def failed_checks(fitted):
+    """The names of the checks of the design that a fit or a scorecard failed."""
+    state = fitted._state
+    checks = state.checks if hasattr(state, "metrics") else state.model.checks
+    return [check.name for check in checks if check.failed]

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, close, fit, reference_grid
+from helpers import DATA, close, failed_checks, fit, reference_grid
 from scipy import stats
 
 from twoway_reg import DesignError
@@ -119,6 +119,7 @@ def test_nepal_table(specification, shape):
     if shape == "grid":
         data, keywords = buyers.merge(sellers, how="cross").merge(data, how="left").fillna(0), {}
     results = fit("y ~ C(wb)*C(ws)" + SPECIFICATIONS[specification], data, "twoway", **keywords)
+    assert not failed_checks(results)
     expected = expected[expected["specification"] == specification].set_index("effect")
     columns = ["estimate", "std_error", "p_value"]
     close(results.effects()[columns], expected.loc[results.effects().index, columns])

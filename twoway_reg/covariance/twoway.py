@@ -8,7 +8,6 @@ Unlike the full matrix it is never negative, so it stands in where the full one 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -116,33 +115,24 @@ class TwoWay(Estimator):
         return regression.derived(_two_way_matrix, intersection, self.use_correction)
 
 
-class _Sandwiches(NamedTuple):
-    """The coefficients' covariance matrix under each of three ways to cluster."""
-
-    by_buyer: Array
-    by_seller: Array
-    by_pair: Array
+def _sandwiches_by_side(regression: Regression) -> list[Array]:
+    """Return the coefficients' covariance matrix clustered by buyer, and clustered by seller."""
+    return [regression.sandwich(meat) for meat in meats(regression)]
 
 
-def _sandwiches(regression: Regression) -> _Sandwiches:
-    pair_meat = regression.solution.assemble(regression.scores.products)
-    buyer_meat, seller_meat = meats(regression)
-    return _Sandwiches(
-        by_buyer=regression.sandwich(buyer_meat),
-        by_seller=regression.sandwich(seller_meat),
-        by_pair=regression.sandwich(pair_meat),
-    )
+def _sandwich_by_pair(regression: Regression) -> Array:
+    return regression.sandwich(regression.solution.assemble(regression.scores.products))
 
 
 def _two_way_matrix(regression: Regression, intersection: bool, use_correction: bool) -> Array:
     """Add up the three sandwiches, or only the first two."""
     factors = _small_sample_factors(regression) if use_correction else np.ones(3)
     buyer_factor, seller_factor, pair_factor = factors
-    sandwiches = regression.derived(_sandwiches)
-    additive = buyer_factor * sandwiches.by_buyer + seller_factor * sandwiches.by_seller
+    by_buyer, by_seller = regression.derived(_sandwiches_by_side)
+    additive = buyer_factor * by_buyer + seller_factor * by_seller
     if not intersection:
         return additive
-    return additive - pair_factor * sandwiches.by_pair
+    return additive - pair_factor * regression.derived(_sandwich_by_pair)
 
 
 def _small_sample_factors(regression: Regression) -> Array:

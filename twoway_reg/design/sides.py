@@ -161,6 +161,12 @@ class Side:
         return np.flatnonzero(np.diff(self.cluster_of, prepend=-1))
 
     @cached_property
+    def stratum_starts(self) -> Array:
+        """Each stratum's first unit."""
+        _, first_units = np.unique(self.stratum_of, return_index=True)
+        return first_units
+
+    @cached_property
     def stratified(self) -> bool:
         """Whether there are several strata or blocks."""
         if self.blocks is None and self.strata is None:
@@ -231,7 +237,7 @@ class Side:
 
     def stratum_name(self, stratum: int) -> str:
         """Name a stratum in the user's words, as in ``the stratum tier='new'``, with any block."""
-        unit = int(np.argmax(self.stratum_of == stratum))
+        unit = self.stratum_starts[stratum]
         places = []
         if self.strata is not None:
             places.append(f"the stratum {self.strata.label_of(unit)}")
@@ -325,11 +331,10 @@ class Side:
 
         The narrowest labels come first, and the tuples of all labels last.
         """
-        _, first_units = np.unique(self.stratum_of, return_index=True)
         labels = []
         for grouping in (self.blocks, self.strata):
             if grouping is not None:
-                labels.append(grouping.labels[grouping.codes[first_units]].tolist())
+                labels.append(grouping.labels[grouping.codes[self.stratum_starts]].tolist())
         tuples = list(zip(*labels, strict=True))
         return [*reversed(labels), tuples]
 

@@ -21,7 +21,7 @@ def small_strata(side: Side, counts: Array, least: int) -> list[str]:
         return []
     groupings = [grouping for grouping in (side.blocks, side.strata) if grouping is not None]
     names = []
-    for unit in _first_units(side)[counts.min(axis=1) < least]:
+    for unit in side.stratum_starts[counts.min(axis=1) < least]:
         names.append(" with ".join(grouping.label_of(unit) for grouping in groupings))
     return names
 
@@ -44,7 +44,7 @@ def leaving_strata_out(side: Side, counts: Array) -> str:
     """
     if side.strata is None or not counts.all():
         return ""
-    block = side.block_of[_first_units(side)]
+    block = side.block_of[side.stratum_starts]
     block_counts = np.zeros((block.max() + 1, counts.shape[1]), dtype=counts.dtype)
     np.add.at(block_counts, block, counts)
     pooled = block_counts[block]
@@ -58,9 +58,3 @@ def leaving_strata_out(side: Side, counts: Array) -> str:
         f"{side.name}_strata=. That is valid and conservative, as for matched pairs, unless a "
         f"stratum's {side.name}s were chosen to be unlike each other."
     )
-
-
-def _first_units(side: Side) -> Array:
-    """Return the number of each stratum's first unit."""
-    _, first_units = np.unique(side.stratum_of, return_index=True)
-    return first_units

@@ -239,7 +239,9 @@ def _slopes_that_undo_the_weights(sums: SideSums) -> list[str]:
     side = sums.side
     if not side.weighs_clusters or sums.solution.width == 1:
         return []
-    slopes = sums.fitted_parameters.sum() - len(side.sizes)
+    # The clusters' leverage in all cells counts the slopes that they determine, and the means.
+    leverage = len(sums.mass) * (sums.fitted_parameters - 1).sum()
+    slopes = min(leverage, sums.solution.width - 1)
     clusters = side.scheme.sizes.sum()
     if slopes <= _SLOPES_PER_ROOT_CLUSTER * np.sqrt(clusters):
         return []

@@ -172,7 +172,7 @@ def _arm_too_small(side: Side, fractions: Sequence[Any], counts: Array, least: i
 
     where = ""
     if side.stratified:
-        unit = int(np.argmax(side.stratum_of == stratum))
+        unit = side.stratum_starts[stratum]
         names = [
             grouping.label_of(unit)
             for grouping in (side.blocks, side.strata)

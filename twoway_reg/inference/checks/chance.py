@@ -20,6 +20,8 @@ from ...linalg import Array
 NEAR_THE_MEAN = 2.0
 #: It is also if the saddlepoint changes no cluster's log odds of joining the arm by this much.
 _SLIGHT_TILT = 0.05
+#: A value differs from its stratum's mean by round-off alone below this share of the largest value.
+_SAME_AS_THE_MEAN = 1e-9
 
 
 def compared_arms(scheme: Scheme) -> range:
@@ -40,6 +42,7 @@ def normal_score(scheme: Scheme, values: Array, arm: int) -> float:
     """
     stratum_sizes = scheme.counts.sum(axis=1)
     centred = values - scheme.by_stratum(scheme.totals(values).sum(axis=1) / stratum_sizes)
+    centred[np.abs(centred) <= _SAME_AS_THE_MEAN * np.abs(values).max()] = 0.0
     total = centred[scheme.arms[arm]].sum()
     variance = scheme.arm_variance(arm) @ scheme.totals(centred**2).sum(axis=1)
     if variance == 0:
@@ -54,8 +57,14 @@ def normal_score(scheme: Scheme, values: Array, arm: int) -> float:
     if abs(score) * np.abs(brought).max() < _SLIGHT_TILT:
         return score
     chances = scheme.by_stratum(scheme.shares[:, arm])
-    log_tail = _log_tail(brought, chances, abs(score))
+    log_of_one_assignment = -log_choices(stratum_sizes, scheme.counts[:, arm]).sum()
+    log_tail = max(_log_tail(brought, chances, abs(score)), log_of_one_assignment)
     return float(-np.sign(score) * special.ndtri_exp(log_tail))
+
+
+def log_choices(count: Array, taken: Array) -> Array:
+    """Return the log of the number of ways to take so many of `count` things."""
+    return -np.log1p(count) - special.betaln(count - taken + 1, taken + 1)
 
 
 def _log_tail(values: Array, chances: Array, total: float) -> float:

@@ -15,13 +15,13 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import special
 
 from ...design.cells import Design
 from ...design.scheme import Scheme
 from ...linalg import Array
 from ...regression.solution import LeastSquares
 from ...regression.solved import NO_WEIGHT
+from .chance import log_choices
 from .verdict import ALARM, Check, Finding, verdict
 
 _NAME = "fixed before assignment"
@@ -92,7 +92,8 @@ def fixed_before_assignment(covariates: WholeCovariates) -> tuple[Check, set[int
             limits = tolerances[chosen, None] * mass[other_arm]
             departs = (np.abs(gaps) > limits) & (mass[other_arm] > NO_WEIGHT)
             departing = side.by_cluster(departs.astype(float)) > 0
-            for k, chance in zip(chosen, _chance_of_none(side.scheme, departing, arm), strict=True):
+            chances = _chance_of_none(side.scheme, departing, arm)
+            for k, chance in zip(chosen.tolist(), chances, strict=True):
                 describe = partial(_describe, design, covariates.names[k], is_constant[:, :, k])
                 findings.append(Finding(chance, describe))
                 if chance * tests < ALARM:
@@ -110,18 +111,13 @@ def _chance_of_none(scheme: Scheme, departing: Array, arm: int) -> Array:
     clusters = scheme.counts.sum(axis=1)
     taken = scheme.counts[:, arm]
     others = np.maximum(clusters - by_group.sum(axis=2), taken)
-    log_chances = _log_ordered_choices(others, taken) - _log_ordered_choices(clusters, taken)
+    log_chances = log_choices(others, taken) - log_choices(clusters, taken)
     chances = np.exp(log_chances.sum(axis=1)) * clusters.sum() / others.sum(axis=1)
     return np.where(by_group[:, :, arm].any(axis=1), 1.0, chances)
 
 
-def _log_ordered_choices(count: Array, taken: Array) -> Array:
-    """Return the log of count! / (count - taken)!."""
-    return special.gammaln(count + 1) - special.gammaln(count - taken + 1)
-
-
 def _describe(design: Design, name: str, is_constant: Array, p_value: str) -> str:
-    cells = [design.cell_name(cell) for cell in np.flatnonzero(is_constant)]
+    cells = [design.cell_name(cell) for cell in np.flatnonzero(is_constant).tolist()]
     where = "the cell" if len(cells) == 1 else "each of the cells"
     return (
         f"The covariate {name} is constant in {where} {', '.join(cells)}, though it varies too "

@@ -70,7 +70,7 @@ def _ids_name_arms(side: Side) -> bool:
 def _is_numbered_by_arm(side: Side) -> bool:
     """Whether the ids run arm by arm, as in a matrix that was sorted after the assignment."""
     arms = side.arm_of[id_order(side)]
-    return np.count_nonzero(np.diff(arms)) < len(side.sizes)
+    return bool(np.count_nonzero(np.diff(arms)) < len(side.sizes))
 
 
 def _describe(agree: Array, p_value: str) -> str:

@@ -111,17 +111,18 @@ def _test(side: Side, category: UnitCategory, arm: int) -> Finding | None:
     df = whitener.shape[1]
     statistic = ((gaps @ whitener) ** 2).sum()
 
-    scores = gaps / np.sqrt(variances[varying])
     if special.chdtrc(df, statistic) < ALARM:
         # A rare level's score is far from normal. Shrink the statistic as the true ones shrink.
+        scores = gaps / np.sqrt(variances[varying])
         squares = scores @ scores
         for k in np.flatnonzero(np.abs(scores) >= NEAR_THE_MEAN):
             in_level = (level_of_cluster == varying[k]).astype(float)
             scores[k] = normal_score(scheme, in_level, arm)
         statistic *= min(scores @ scores / squares, 1.0)
 
-    level = varying[np.abs(scores).argmax()]
-    shares = np.array([observed[level], expected[level]]) / counts[:, level].sum()
+    level_sizes = counts.sum(axis=0)
+    level = varying[(gaps**2 / level_sizes[varying]).argmax()]
+    shares = np.array([observed[level], expected[level]]) / level_sizes[level]
     describe = partial(_describe, side, category, arm, level, shares)
     return Finding(special.chdtrc(df, statistic), describe)
 
