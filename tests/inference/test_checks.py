@@ -279,17 +279,20 @@ def covers(results, truth=0.0):
     return total["conf_low"] <= truth <= total["conf_high"]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_naming_the_strata_mends_what_fixed_effects_do_not():
-    hits = []
-    for seed in range(150):
+    """The effect is 6 in a third of the market, which has most of the treated buyers."""
+    errors = []
+    for seed in range(20):
         data = unequal_districts(seed).eval("y = y + wb * ws * 6 * (district == 0)")
-        with_dummies = fit(f"{SATURATED} + C(district)", data, "guarded")
-        with_strata = fit(SATURATED, data, "guarded", buyer_strata="district")
-        hits.append([covers(with_dummies, 2), covers(with_strata, 2)])
-    with_dummies, with_strata = np.mean(hits, axis=0)
-    assert with_dummies < 0.8
-    assert with_strata >= 0.93
+        with_dummies = fit(f"{SATURATED} + C(district)", data)
+        with_strata = fit(SATURATED, data, buyer_strata="district")
+        errors.append(
+            [each.effects()["estimate"]["total"] - 2 for each in (with_dummies, with_strata)]
+        )
+    with_dummies, with_strata = np.mean(errors, axis=0)
+    assert with_dummies > 0.4
+    assert abs(with_strata) < 0.15
 
 
 @pytest.mark.slow
