@@ -26,7 +26,7 @@ def held_in(container):
     library = pytest.importorskip(container)
     if container == "polars":
         return library.from_pandas(GRID).lazy()
-    return library.connect().from_df(GRID)
+    return library.from_df(GRID)
 
 
 def test_too_many_draws_are_refused():
