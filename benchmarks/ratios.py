@@ -1,7 +1,7 @@
 """Coverage of a ratio that a few sellers dominate, and how well the warning of that tracks it.
 
-The ratio is order value. Only the warning of a dominant unit counts as one here. Run the study
-through coverage.py.
+The ratio is order value. The column "warned" counts only the warning of a dominant unit, and a
+silent miss has no warning of any kind. Run the study through coverage.py.
 """
 
 import itertools
@@ -24,9 +24,8 @@ GIANTS = {
     "two giants, both dear": ([0.25, 0.25], 1.5, 0.2),
     "three giants, all cheap": ([0.15, 0.15, 0.15], 0.7, 0.3),
 }
-#: The treatment's effect on order value, where both sides are treated.
-LIFT = 0.2
-KINDS = ("none", "same", "not on the largest")
+#: Each kind of effect on order value, where both sides are treated.
+LIFTS = {"none": 0.0, "+10%": 0.1, "+20%": 0.2, "+20%, but not on the largest": 0.2}
 
 
 def giant_market(shares, price_ratio, spread, shape=(300, 150)):
@@ -55,19 +54,18 @@ def markets():
     for kind, *market in retail_logs():
         if kind != "product":
             yield f"retail {kind}s", market
-    for skew in (1.2, 1.6, 2.0):
+    for skew in (1.2, 1.6):
         yield f"orders, skew {skew}", make_market(skew)
     for name, giants in GIANTS.items():
         yield name, giant_market(*giants)
 
 
 def lift_of_each_row(log, kind):
-    if kind == "none":
-        return np.zeros(len(log))
-    if kind == "same":
-        return np.full(len(log), LIFT)
-    largest = log.groupby("seller")["orders"].sum().idxmax()
-    return np.where(log["seller"] == largest, 0.0, LIFT)
+    lift = np.full(len(log), LIFTS[kind])
+    if "largest" in kind:
+        largest = log.groupby("seller")["orders"].sum().idxmax()
+        lift[log["seller"] == largest] = 0.0
+    return lift
 
 
 def order_value(log, **keywords):
@@ -80,7 +78,8 @@ def setting(market, share, kind, draws):
     truth = EFFECTS[:, 0] * (lift * log["spend"]).sum() / log["orders"].sum()
     buyer = np.searchsorted(buyers["buyer"], log["buyer"])
     seller = np.searchsorted(sellers["seller"], log["seller"])
-    record = study.Record()
+    of_any = study.Record()
+    of_dominance = study.Record()
     for seed in range(draws):
         rosters = assign(buyers, sellers, buyer_fraction=share, seller_fraction=share, seed=seed)
         both = rosters[0]["wb"].to_numpy()[buyer] * rosters[1]["ws"].to_numpy()[seller]
@@ -89,15 +88,16 @@ def setting(market, share, kind, draws):
             fit = partial(order_value, seen, buyers=rosters[0], sellers=rosters[1], history=history)
             table, warned = study.watched(fit)
             if table is not None:
-                of_dominance = partial(warned, about="of the denominator")
-                record.add((adjust, "guarded"), table.loc["value"], truth, of_dominance)
-    return record.figures()
+                row = ((adjust, "guarded"), table.loc["value"], truth)
+                of_any.add(*row, warned)
+                of_dominance.add(*row, partial(warned, about="of the denominator"))
+    return of_any.figures().assign(warned=of_dominance.figures()["warned"])
 
 
 def dominated(draws):
     """The column "size" of the results holds the kind of effect."""
     tables = {}
     for name, market in markets():
-        for share, kind in tqdm(list(itertools.product((0.1, 0.5), KINDS)), name, disable=None):
+        for share, kind in tqdm(list(itertools.product((0.1, 0.5), LIFTS)), name, disable=None):
             tables[name, kind, share] = setting(market, share, kind, draws)
     return tables

@@ -155,8 +155,5 @@ def retail(draws):
                     record_subgroups(record, model, "tier")
                     model = TwoSidedOLS.from_formula(formula, log, history=past, **keywords)
                     record_fit(record, "history", model, NO_EFFECT)
-                    record_ratio(record, "ratio", log, NO_EFFECT, **keywords)
-                    name = "ratio with history"
-                    record_ratio(record, name, log, NO_EFFECT, history=past, **keywords)
             tables[f"retail {kind}s", f"{len(buyers)}x{len(sellers)}", share] = record.figures()
     return tables

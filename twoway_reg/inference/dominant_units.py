@@ -40,6 +40,8 @@ _LARGEST = 20
 _SPREAD_MATTERS = 0.25
 #: An effect matters if it would move by this share of a half-length, were it 0 on the large units.
 _EFFECT_MATTERS = 0.6
+#: Less matters where cells share a slope, which cannot follow an effect that multiplies the ratio.
+_EFFECT_MATTERS_WITH_SLOPES = 0.3
 
 
 def dominant_unit_warnings(inference: Inference) -> list[str]:
@@ -99,7 +101,9 @@ class _Denominators:
 
         half_lengths = inference.effects.half_length(COMPARISON_ALPHA)
         unseen = np.linalg.norm(self.in_market[large]) * np.abs(inference.effects.estimate)
-        if (unseen > _EFFECT_MATTERS * half_lengths).any():
+        shares_slopes = self.solution.layout.shares_slopes
+        limit = _EFFECT_MATTERS_WITH_SLOPES if shares_slopes else _EFFECT_MATTERS
+        if (unseen > limit * half_lengths).any():
             return True
         errors = self._errors_from_own_ratios(inference, large)
         return bool((errors > _SPREAD_MATTERS * half_lengths).any())
