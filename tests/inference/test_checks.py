@@ -196,12 +196,17 @@ def test_ids_that_were_given_after_the_assignment_pass():
     assert not failed_checks(fit(SATURATED, plots, "between_blocks", blocks="rep"))
 
 
-@pytest.mark.parametrize("label", [str, float])
+@pytest.mark.parametrize("label", [str, float, "Int32", "category"])
 def test_the_same_people_within_blocks(label):
     villages = [same_people(seed).assign(block=seed) for seed in range(2)]
     data = pd.concat(villages).astype({"buyer": label, "seller": label})
     results = fit(SATURATED, data, blocks="block", absent="exclude")
     assert failed_checks(results) == ["independent sides"]
+
+
+def test_ids_of_two_types_are_not_the_same():
+    data = same_people().astype({"seller": str})
+    assert "independent sides" not in failed_checks(fit(SATURATED, data, absent="exclude"))
 
 
 def test_three_arms():

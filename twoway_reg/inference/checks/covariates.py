@@ -56,6 +56,11 @@ class WholeCovariates:
     def design(self) -> Design:
         return self.solution.design
 
+    def may_describe(self, axis: int, k: int) -> bool:
+        """Whether covariate `k` was read for each pair, or for each unit of this side."""
+        column = self.solution.columns[int(self.parts[k].argmax())]
+        return column.paired or (column.buyer, column.seller)[axis] is not None
+
     def cell_moments(self) -> tuple[Array, Array]:
         """Return each covariate's mean and mean square: (buyer arm, seller arm, covariate)."""
         moments = self.solution.moments
@@ -68,7 +73,8 @@ class WholeCovariates:
         They are indexed (covariate, other side's arm, unit) and (other side's arm, unit).
         """
         sums = self.solution.moments.by_unit[axis]
-        return np.tensordot(self.parts[chosen], sums, 1), sums[0]
+        used = np.flatnonzero(self.parts[chosen].any(axis=0))
+        return np.tensordot(self.parts[np.ix_(chosen, used)], sums[used], 1), sums[0]
 
 
 def fixed_before_assignment(covariates: WholeCovariates) -> tuple[Check, set[int]]:

@@ -21,6 +21,8 @@ from .chance import normal_score
 from .verdict import Check, Finding, verdict
 
 _NAME = "independent sides"
+#: Whole numbers serve as their own codes if their range is under this many times their count.
+_DENSE = 20
 
 
 def independent_sides(design: Design) -> Check:
@@ -47,19 +49,27 @@ def independent_sides(design: Design) -> Check:
 
 def _same_ids(side: Side, other: Side) -> tuple[Array, Array]:
     """Return the units of `side` and of `other`, pair by pair, that have one id and one block."""
-    candidates = np.flatnonzero(other.ids.isin(side.ids))
-    if len(candidates) == 0:
-        return candidates, candidates
-    if side.blocks is None:
-        units = side.ids.get_indexer(other.ids[candidates])
-    else:
-        codes, distinct_ids = side.ids.factorize()
-        other_codes = distinct_ids.get_indexer(other.ids[candidates])
-        blocks = len(side.block_sizes)
-        keys = pd.Index(codes * blocks + side.block_of)
-        units = keys.get_indexer(other_codes * blocks + other.block_of[candidates])
+    codes, other_codes = _shared_codes(side.ids, other.ids)
+    is_on_side = np.zeros(max(codes.max(), other_codes.max()) + 1, dtype=bool)
+    is_on_side[codes] = True
+    candidates = np.flatnonzero(is_on_side[other_codes])
+
+    blocks = len(side.block_sizes)
+    keys = pd.Index(codes * blocks + side.block_of)
+    units = keys.get_indexer(other_codes[candidates] * blocks + other.block_of[candidates])
     is_matched = units >= 0
     return units[is_matched], candidates[is_matched]
+
+
+def _shared_codes(ids: pd.Index, other_ids: pd.Index) -> tuple[Array, Array]:
+    """Give the ids of both sides small whole numbers, which are equal where the ids are."""
+    if ids.dtype.kind == other_ids.dtype.kind == "i":  # Hashing takes several times as long.
+        lowest = min(int(ids.min()), int(other_ids.min()))
+        highest = max(int(ids.max()), int(other_ids.max()))
+        if highest - lowest < _DENSE * (len(ids) + len(other_ids)):
+            return ids.to_numpy(np.int64) - lowest, other_ids.to_numpy(np.int64) - lowest
+    codes, _ = ids.append(other_ids).factorize()
+    return codes[: len(ids)], codes[len(ids) :]
 
 
 def _ids_name_arms(side: Side) -> bool:

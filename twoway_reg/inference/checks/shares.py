@@ -53,9 +53,10 @@ def two_valued_covariates(
     moments = covariates.solution.moments
     categories = []
     for axis, sums in enumerate(moments.by_unit):
+        candidates = [k for k in unknown if covariates.may_describe(axis, k)]
         first_sums = sums[:, :, :_GLANCE].sum(axis=1)
-        first_means = covariates.parts[unknown] @ first_sums / first_sums[0]
-        for k in np.compress(_has_two_values(first_means), unknown):
+        first_means = covariates.parts[candidates] @ first_sums / first_sums[0]
+        for k in np.compress(_has_two_values(first_means), candidates):
             parts = covariates.parts[k]
             [by_arm], mass_by_arm = covariates.unit_sums(axis, np.array([k]))
             mass = mass_by_arm.sum(axis=0)
