@@ -1,7 +1,9 @@
 """The four checks of the design: what each catches, that its advice is right, and its p-values."""
 
+import doctest
 import itertools
 import pickle
+from pathlib import Path
 
 import duckdb
 import numpy as np
@@ -14,6 +16,7 @@ from statsmodels.stats.contingency_tables import StratifiedTable
 
 from twoway_reg import DesignError, TwoSidedOLS, assign, effects_table, scorecard
 from twoway_reg.design.scheme import Scheme
+from twoway_reg.inference.checks import check_design
 from twoway_reg.inference.checks.chance import normal_score
 
 
@@ -273,6 +276,23 @@ def test_clean_fits_are_seldom_warned_of():
         model = model_of(data, ["C(region)", "rare", "female"], **DROP)
         failures += any(check.failed for check in model._state.checks)
     assert failures <= 6
+
+
+@pytest.mark.slow
+def test_the_readmes_examples_pass_every_check(monkeypatch, tmp_path):
+    checks = []
+
+    def recording(*arguments):
+        checks.extend(check_design(*arguments))
+        return tuple(checks[-4:])
+
+    for module in ("analysis", "scorecard_fit"):
+        monkeypatch.setattr(f"twoway_reg.pipeline.{module}.check_design", recording)
+    readme = Path(__file__).parents[2] / "README.rst"
+    monkeypatch.chdir(tmp_path)
+    doctest.testfile(str(readme), module_relative=False, optionflags=doctest.NORMALIZE_WHITESPACE)
+    assert checks
+    assert not any(check.failed for check in checks)
 
 
 # The advice
