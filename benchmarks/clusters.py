@@ -43,6 +43,11 @@ def cluster_designs():
             share,
             {"buyer_clusters": uneven_clusters(generator, count)},
         )
+    skewed = np.repeat(
+        np.arange(320), np.maximum(generator.lognormal(0.7, 0.9, 320), 1).astype(int)
+    )
+    keywords = {"buyer_clusters": skewed, "buyer_strata": skewed // 8}
+    yield "40 strata of 8 skewed clusters", 0.25, keywords
 
 
 def shifts_of(generator, labels):

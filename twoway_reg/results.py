@@ -193,8 +193,8 @@ class TwoSidedOLSResults(DesignBasedOLSResults):
         DataFrame
             A row per side, which counts clusters where there are any. ``p_value`` is from the
             exact binomial test or, with a mapping, Pearson's. One under 0.001 raises a warning. It
-            is 1 if rounding within strata explains a gap. Strata whose gaps cancel in the total
-            get a warning too.
+            allows for rounding within strata. Strata whose gaps cancel in the total get a warning
+            too.
         """
         return sample_ratio(self._state.design, (buyer_fraction, seller_fraction)).shown()
 

@@ -158,3 +158,28 @@ def test_a_few_missing_pairs_leave_each_stratum_its_own_mean():
     results = fit(SATURATED, data[eligible], "refined", buyer_strata="g", absent="exclude")
     literal = Literal("wb*ws", data, ("g", None), eligible=eligible)
     close(results.effects()["std_error"] ** 2, [literal.refined(row)[0] for row in literal.rows])
+
+
+@pytest.mark.slow
+def test_an_effect_that_grows_with_skewed_sizes_warns_and_holds_without_the_largest():
+    rng = np.random.default_rng(0)
+    size = np.r_[50, 30, rng.integers(1, 6, 158)]
+    cluster = np.repeat(np.arange(160), size)
+    roster = pd.DataFrame({"buyer": range(len(cluster)), "k": cluster, "size": size[cluster]})
+    outcomes = []
+    for seed in range(200):
+        sides = assign(roster, range(8), buyer_clusters="k", seed=seed)
+        data = pd.merge(*sides, how="cross")
+        noise = np.random.default_rng(1).normal(0, 0.5, len(data))
+        data["y"] = noise + 0.2 * data["size"] * data["wb"] * data["ws"]
+        for rows in (data, data.query("size < 30")):
+            model = TwoSidedOLS.from_formula(SATURATED, rows, buyer_clusters="k")
+            results, text = caught(lambda model=model: model.fit("guarded"))
+            total = results.effects().iloc[0]
+            covers = total["conf_low"] <= 0.2 * rows["size"].mean() <= total["conf_high"]
+            outcomes.append([covers, "got none of the largest" in text])
+    everyone, the_rest = np.array(outcomes).reshape(200, 2, 2).transpose(1, 2, 0)
+    assert everyone[0].mean() < 0.85
+    assert (~everyone[0] & ~everyone[1]).mean() <= 0.07
+    assert the_rest[0].mean() >= 0.93
+    assert not the_rest[1].any()

@@ -191,8 +191,10 @@ def test_ids_that_share_a_stratum_on_both_sides_pass():
 def test_ids_that_were_given_after_the_assignment_pass():
     y = np.random.default_rng(0).normal(size=(80, 60))
     with quiet():
-        results = TwoSidedOLS.from_matrix(y, np.arange(80) < 40, np.arange(60) < 30).fit()
+        results = TwoSidedOLS.from_matrix(y, np.arange(80) < 40, np.arange(60) < 40).fit()
     assert not failed_checks(results)
+    square = TwoSidedOLS.from_matrix(y[:60], np.arange(60) < 30, np.arange(60) < 30)
+    assert "If the ids are mere positions" in caught(square.fit)[1]
 
     plots = pd.DataFrame(itertools.product(range(30), (0, 1), (0, 1)), columns=["rep", "wb", "ws"])
     plots = plots.assign(buyer=plots["wb"], seller=plots["ws"], y=y.flat[:120])
@@ -207,8 +209,11 @@ def test_the_same_people_within_blocks(label):
     assert failed_checks(results) == ["independent sides"]
 
 
-def test_ids_of_two_types_are_not_the_same():
-    data = same_people().astype({"seller": str})
+@pytest.mark.parametrize("side", ["buyer", "seller"])
+def test_the_same_people_with_one_sides_ids_as_text(side):
+    data = same_people().astype({side: str})
+    assert failed_checks(fit(SATURATED, data, absent="exclude")) == ["independent sides"]
+    data[side] = "user " + data[side]
     assert "independent sides" not in failed_checks(fit(SATURATED, data, absent="exclude"))
 
 

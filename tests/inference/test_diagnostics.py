@@ -21,8 +21,18 @@ def stratified(stratum, **design):
 def test_rounding_within_strata_is_no_mismatch(size, fraction):
     data = stratified(np.arange(150 * size) // size, buyer_fraction=fraction)
     table, text = caught(lambda: fit(SATURATED, data, buyer_strata="g").sample_ratio(fraction))
-    assert table["p_value"]["buyer"] == 1
+    assert table["p_value"]["buyer"] == pytest.approx(1)
     assert not text
+
+
+def test_rounding_excuses_neither_another_share_nor_more_than_its_own_strata():
+    results = fit(SATURATED, stratified(np.arange(2000) // 5), buyer_strata="g")
+    for fraction in (0.41, 0.75):
+        assert "against the intended" in caught(lambda f=fraction: results.sample_ratio(f))[1]
+    data = stratified(np.arange(2100) // 7)
+    one_control = data.query("wb == 0")["buyer"].iloc[0]
+    results = fit(SATURATED, data[data["buyer"] != one_control], buyer_strata="g")
+    assert 0.9 < results.sample_ratio()["p_value"]["buyer"] <= 1
 
 
 def test_rounding_does_not_excuse_lost_units():

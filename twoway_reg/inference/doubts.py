@@ -2,8 +2,8 @@
 
 A *doubt* is a reason with the name of the contrast that it concerns. Doubts are collected as data,
 and become warnings only when a table reaches the user. The checks here concern every effect of a
-fit: arms with few units, and single units that dominate. `short_intervals`, `shared_slopes`
-and `large_units` check one contrast at a time, and `dominant_units` checks a ratio.
+fit: arms with few units, and single units that dominate. `short_intervals`, `shared_slopes`,
+`large_clusters` and `large_units` check one contrast at a time. `dominant_units` checks a ratio.
 """
 
 from __future__ import annotations
@@ -100,22 +100,25 @@ def doubt_messages(doubts: Iterable[Doubt]) -> list[str]:
 
 def design_doubts(regression: Regression, estimator: Estimator) -> list[str]:
     """Return the warnings that concern every effect of a fit."""
-    messages = [*old_weights_warnings([regression.design]), *regression.warnings]
+    messages = [*old_weights_warnings(regression.design), *regression.warnings]
     messages += regression.derived(_covariates_and_denominators)
     if not estimator.small_sample:
         messages += _small_arms(regression, estimator.name)
     return messages
 
 
-def old_weights_warnings(designs: Iterable[Design]) -> list[str]:
-    """Warn once if any of a saved result's designs has the weights that version 0.2.0 got wrong."""
-    for design in designs:
-        for side in design.sides:
+def old_weights_warnings(design: Design, subgroups: Sequence[Design] = ()) -> list[str]:
+    """Warn once if a saved result, or else a subgroup of it, has the wrong weights of 0.2.0."""
+    for part in (design, *subgroups):
+        for side in part.sides:
             if side.has_old_weights and side.stratified and side.has_uneven_clusters:
+                which = "Its effects"
+                if part is not design:
+                    which = "Its subgroups take part of each cluster, so their effects"
                 return [
                     "This result was saved by twoway_reg 0.2.0, whose weights are wrong for uneven "
-                    f"{side.name} clusters within strata or blocks. Its effects are biased, and "
-                    "the more so with many small strata. Fit again from the data."
+                    f"{side.name} clusters within strata or blocks. {which} are biased, and the "
+                    "more so with many small strata. Fit again from the data."
                 ]
     return []
 

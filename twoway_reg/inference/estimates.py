@@ -22,6 +22,7 @@ from ..errors import DesignError, check_choice
 from ..linalg import Array, ratio
 from ..regression.solved import Regression
 from .doubts import Doubt, design_doubts, doubt_messages, named_doubts
+from .large_clusters import large_cluster_reasons
 from .round_off import NEGLIGIBLE_ERROR, NEGLIGIBLE_GAP, contrast_sizes, gap_tolerance
 from .shared_slopes import shared_slope_reasons
 from .short_intervals import short_intervals
@@ -177,7 +178,8 @@ class Inference:
             reasons[k] = reason
 
         doubts = named_doubts(names, reasons)
-        doubts += named_doubts(names, shared_slope_reasons(self.regression, rows, std_error, df))
+        for find_reasons in (shared_slope_reasons, large_cluster_reasons):
+            doubts += named_doubts(names, find_reasons(self.regression, rows, std_error, df))
         statistic = ratio(gap, std_error)
         return Estimates(estimate, std_error, statistic, df, self._unless_exact_fit(doubts))
 

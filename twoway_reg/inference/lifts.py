@@ -106,8 +106,8 @@ def missing_sums(inference: Inference) -> NoAnswer:
     """Return the refusal for an estimator that needs a second pass which was not made."""
     return NoAnswer(
         f"Under cov_type={inference.estimator.name!r} this needs sums that are not kept by a "
-        "scorecard on an engine, or by a file that an earlier release saved. Use "
-        "cov_type='guarded', or fit this outcome again from the data."
+        "scorecard or a subgroup on an engine, or by a file that an earlier release saved. Use "
+        "cov_type='guarded', or fit this outcome or subgroup alone, from the data."
     )
 
 

@@ -22,6 +22,9 @@ from .doubts import WarnedTable
 
 #: A p-value above this suggests no mismatch, and stands even if rounding explains the counts.
 _UNREMARKABLE = 0.1
+#: Rounding is allowed for only if it explains this share of the strata. Lost units leave strata
+#: of odd sizes that look rounded too, and must not be excused.
+_NEARLY_ALL = 0.97
 #: A warning names at most this many strata.
 _MOST_STRATA = 5
 #: The control's share may be this far from what the others leave, as when thirds are rounded.
@@ -72,7 +75,7 @@ def _intended_shares(side: Side, fraction: Any) -> Array:
 
 
 def _compare(side: Side, shares: Array) -> _SideRatio:
-    """Test one side's counts: exactly if there are only two, and otherwise by chi-squared."""
+    """Compare one side's counts with its `_intended_shares`."""
     counts = side.scheme.counts
     if len(shares) == 1:  # With one fraction for all strata, the strata are merged.
         counts = counts.sum(axis=0, keepdims=True)
@@ -80,21 +83,30 @@ def _compare(side: Side, shares: Array) -> _SideRatio:
     units = int(counts.sum())
     treated = int(counts[:, :-1].sum())
     expected = counts.sum(axis=1, keepdims=True) * shares
-    if counts.size == 2:
-        p_value = stats.binomtest(treated, units, shares[0, 0]).pvalue
-    else:
-        p_value = _pearson(counts - expected, expected)
+    p_value = _p_value(counts, shares)
+
     # Half of five is three in every stratum, and such roundings add up to a large gap.
-    if p_value < _UNREMARKABLE and not _beyond_rounding(side, shares).any():
-        p_value = 1.0
+    is_rounded = _is_rounded(side, shares)
+    if p_value < _UNREMARKABLE and len(shares) == 1 and is_rounded.mean() >= _NEARLY_ALL:
+        by_stratum = _expected_by_stratum(side, shares)
+        by_stratum[is_rounded] = side.scheme.counts[is_rounded]
+        p_value = max(p_value, _p_value(counts, by_stratum.sum(axis=0, keepdims=True) / units))
     return _SideRatio(
         units=units,
         treated=treated,
         control=units - treated,
         treated_share=treated / units,
         intended_share=expected[:, :-1].sum() / units,
-        p_value=float(p_value),
+        p_value=p_value,
     )
+
+
+def _p_value(counts: Array, shares: Array) -> float:
+    """Test counts by (stratum, arm): exactly if there are only two, and otherwise by Pearson."""
+    if counts.size == 2:
+        return float(stats.binomtest(int(counts[0, 0]), int(counts.sum()), shares[0, 0]).pvalue)
+    expected = counts.sum(axis=1, keepdims=True) * shares
+    return _pearson(counts - expected, expected)
 
 
 def _pearson(gaps: Array, expected: Array) -> float:
@@ -107,10 +119,12 @@ def _expected_by_stratum(side: Side, shares: Array) -> Array:
     return side.scheme.counts.sum(axis=1, keepdims=True) * shares
 
 
-def _beyond_rounding(side: Side, shares: Array) -> Array:
-    """Flag the strata in which some arm is off by a whole cluster or more."""
+def _is_rounded(side: Side, shares: Array) -> Array:
+    """Flag the strata whose arms are as near their intended sizes as whole numbers can be."""
     gaps = side.scheme.counts - _expected_by_stratum(side, shares)
-    return (np.abs(gaps) > 1 - 1e-9).any(axis=1)
+    arms = len(side.sizes)
+    greatest_rounding = (arms - 1) / arms + 1e-9
+    return (np.abs(gaps) <= greatest_rounding).all(axis=1)
 
 
 def _mismatched_strata(side: Side, shares: Array) -> list[str]:
@@ -119,7 +133,7 @@ def _mismatched_strata(side: Side, shares: Array) -> list[str]:
         return []
     counts = side.scheme.counts
     expected = _expected_by_stratum(side, shares)
-    gaps = (counts - expected) * _beyond_rounding(side, shares)[:, None]
+    gaps = (counts - expected) * ~_is_rounded(side, shares)[:, None]
     sizes = counts.sum(axis=1, keepdims=True)
     tails = np.minimum(
         stats.binom.cdf(counts, sizes, shares), stats.binom.sf(counts - 1, sizes, shares)

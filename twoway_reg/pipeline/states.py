@@ -48,9 +48,9 @@ class ModelState:
         return self.regression.design
 
     @property
-    def designs(self) -> list[Design]:
-        """The design of the whole experiment, and that of each subgroup that has a fit."""
-        designs = [self.design]
+    def subgroup_designs(self) -> list[Design]:
+        """The design of each subgroup that has a fit."""
+        designs = []
         for fits in self.subgroup_fits.values():
             for level in fits.levels:
                 if isinstance(level, subgroups.SubgroupFit):

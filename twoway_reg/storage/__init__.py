@@ -46,7 +46,7 @@ def unpack_model(packed: Packed) -> ModelState:
     """Rebuild a model's state from a saved model or result, of any version."""
     packed = upgraded(packed)
     model = _unpack_with_design(unpack_design(packed["sides"]), packed)
-    warn(old_weights_warnings(model.designs))
+    warn(old_weights_warnings(model.design, model.subgroup_designs))
     return replace(model, checks=_unpack_checks(packed))
 
 
@@ -96,7 +96,7 @@ def unpack_scorecard(packed: Packed) -> ScorecardState:
         warnings=tuple(packed["warnings"]),
         checks=_unpack_checks(packed),
     )
-    warn(old_weights_warnings(card.first_fit.model.designs))
+    warn(old_weights_warnings(design, card.first_fit.model.subgroup_designs))
     return card
 
 

@@ -7,10 +7,12 @@ plainly given out after the assignment say nothing, and are not tested.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_integer_dtype
 from scipy import special
 
 from ...design.cells import Design
@@ -21,8 +23,10 @@ from .chance import normal_score
 from .verdict import Check, Finding, verdict
 
 _NAME = "independent sides"
+_IF_POSITIONS = "If the ids are mere positions in data that were sorted by arm, all is well."
 #: Whole numbers serve as their own codes if their range is under this many times their count.
 _DENSE = 20
+_WHOLE_NUMBER = "0|[1-9][0-9]{0,17}"
 
 
 def independent_sides(design: Design) -> Check:
@@ -42,9 +46,11 @@ def independent_sides(design: Design) -> Check:
     score = normal_score(side.scheme, side.by_cluster(surprises), control)
     agree = (side.arm_of[units] == control) == is_other_control
     check = verdict(_NAME, [Finding(special.ndtr(-score), partial(_describe, agree))])
-    if check.failed and not agree.all() and all(map(_is_numbered_by_arm, design.sides)):
-        return Check(_NAME)
-    return check
+    if not (check.failed and all(map(_is_numbered_by_arm, design.sides))):
+        return check
+    if agree.all() and len(side) == len(other):
+        return replace(check, warning=f"{check.warning} {_IF_POSITIONS}")
+    return Check(_NAME)
 
 
 def _same_ids(side: Side, other: Side) -> tuple[Array, Array]:
@@ -68,8 +74,18 @@ def _shared_codes(ids: pd.Index, other_ids: pd.Index) -> tuple[Array, Array]:
         highest = max(int(ids.max()), int(other_ids.max()))
         if highest - lowest < _DENSE * (len(ids) + len(other_ids)):
             return ids.to_numpy(np.int64) - lowest, other_ids.to_numpy(np.int64) - lowest
+    # One side's numbers may have been read as text. Convert the first side, which is the smaller.
+    if is_integer_dtype(ids) and other_ids.inferred_type == "string":
+        ids = ids.astype(str)
+    elif is_integer_dtype(other_ids) and _are_digits(ids):
+        ids = ids.astype(np.int64)
     codes, _ = ids.append(other_ids).factorize()
     return codes[: len(ids)], codes[len(ids) :]
+
+
+def _are_digits(ids: pd.Index) -> bool:
+    """Whether every id is a whole number that is written as text."""
+    return ids.inferred_type == "string" and bool(ids.str.fullmatch(_WHOLE_NUMBER).all())
 
 
 def _ids_name_arms(side: Side) -> bool:

@@ -145,5 +145,6 @@ def _describe(
         f"{side.arm_name(arm)}, against {expected:.0%} by the declared design. If its levels were "
         "randomized at different shares, the effects can be biased even with it as a covariate: "
         f"name its column in {side.name}_strata=. If whole groups of {side.name}s were "
-        f"assigned together, the intervals are too short: name them in {side.name}_clusters=."
+        f"assigned together, the intervals are too short: name them in {side.name}_clusters=. If "
+        "treatment could change it, remove it."
     )
