@@ -18,7 +18,8 @@ from ..linalg import Array
 from .ids import UnitLookup, encode_all
 from .options import Options
 from .ordering import label_order, smallest_examples, smallest_first
-from .values import Encoded, check_spellings, folded, used_levels
+from .text import check_spellings, folded
+from .values import Encoded, used_levels
 
 #: Labels, as `folded` spells them, that mean the control unless the user names another.
 _CONTROL_LABELS = ("0", "-0", "false", "control")

@@ -25,7 +25,8 @@ from .ids import UnitLookup, combinations, look_up_units, per_unit
 from .options import Options
 from .ordering import smallest_examples
 from .tables import Table
-from .values import Encoded, check_spellings, encode, used_levels
+from .text import check_spellings
+from .values import Encoded, encode, used_levels
 
 #: The most levels that a column of ``subgroups=`` may have, since each level is a separate fit.
 MAX_SUBGROUPS = 200

@@ -22,7 +22,8 @@ from .ids import UnitLookup, look_up_units
 from .request import Request
 from .rules.errors import check_missing
 from .tables import Table
-from .values import check_spellings, missing_rows, tidy
+from .text import check_spellings
+from .values import missing_rows, tidy
 
 _AFTER_EXCLUSION = " once the units with no eligible pair are left out"
 

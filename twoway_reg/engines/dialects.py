@@ -20,12 +20,12 @@ from .backend import (
     GroupBy,
     GroupSums,
     Summand,
-    explaining_errors,
     key_of,
     product,
     sums_as_floats,
     unused_name,
 )
+from .failures import explaining_errors
 from .ibis_dialects import ibis_class
 
 #: Spark sends an uploaded table to every worker if it has fewer bytes than this.

@@ -17,11 +17,12 @@ from typing import Any
 import narwhals.stable.v2 as nw
 
 from ..data.request import Period, Request
-from ..data.values import LABELS_TO_NUMBERS
+from ..data.text import LABELS_TO_NUMBERS
 from ..errors import DesignError
 from ..formula.event_terms import EventTerm
-from .backend import all_of, any_of, as_floats, explaining_errors, integer_parts, is_long_integer
+from .backend import all_of, any_of, as_floats, integer_parts, is_long_integer
 from .batches import is_wide
+from .failures import explaining_errors
 from .selection import TIME, Exposures, Key, in_window, within_windows
 from .tables import WIDE_INTEGERS, table_of
 from .terms import Input, translate_term

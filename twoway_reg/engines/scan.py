@@ -19,10 +19,10 @@ from ..formula.parsing import Formula
 from ..formula.request import factors_of
 from ..limits import check_memory
 from ..pairs.sums import Variable
-from .backend import changed_error
 from .batches import Batch, Together, divide
 from .counts import READERS_OWN, CounterMaker, Subject
 from .events import EngineEvents
+from .failures import changed_error
 from .pairs import events_column, pair_frame
 from .query import Keys, Query
 from .sums import QueryResult, SumsPlan, add_up

@@ -34,8 +34,9 @@ from ..linalg import Array
 from ..pairs.absent import Baseline
 from ..pairs.sums import Column, Sums, Variable, cross_products
 from .arranged import ArrangedSums, GroupTotals, symmetric_from_upper
-from .backend import GroupBy, GroupSums, Summand, changed_error, float_constant
+from .backend import GroupBy, GroupSums, Summand, float_constant
 from .breakdowns import BY_BUYER, BY_CELL, BY_CLUSTERS, BY_SELLER, Breakdown, Grains
+from .failures import changed_error
 from .query import Query, when_usable
 
 

@@ -35,7 +35,7 @@ from ..design.sides import SIDES
 from ..errors import DesignError, counted
 from ..linalg import Array
 from ..pairs.sums import Column, Variable, typical
-from .backend import GroupBy, GroupSums, Summand, changed_error, flag, float_constant, is_infinite
+from .backend import GroupBy, GroupSums, Summand, flag, float_constant, is_infinite
 from .breakdowns import (
     BY_BUYER,
     BY_CELL,
@@ -46,6 +46,7 @@ from .breakdowns import (
     Breakdown,
     Grains,
 )
+from .failures import changed_error
 from .probes import Probe
 from .query import Query
 

@@ -15,8 +15,9 @@ import pyarrow as pa
 from ..data.request import Period
 from ..data.tables import Table, as_table
 from ..data.times import Times
-from .backend import Engine, explaining_errors
+from .backend import Engine
 from .dialects import open_engine
+from .failures import explaining_errors
 from .times import TimeColumn
 
 #: Arrow has no such integers, so they leave an engine as text.

@@ -20,16 +20,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from ..data.text import are_dates, looks_numeric, not_numbers
 from ..data.uses import Columns
-from ..data.values import (
-    are_dates,
-    encode_levels,
-    is_missing,
-    is_numeric,
-    looks_numeric,
-    not_numbers,
-    tidy,
-)
+from ..data.values import encode_levels, is_missing, is_numeric, tidy
 from ..errors import DesignError, counted, examples, plain
 from ..linalg import Array
 from .factors import Factor

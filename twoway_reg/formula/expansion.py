@@ -17,7 +17,7 @@ import numpy as np
 
 from ..data.ids import per_unit
 from ..data.rules.warnings import dates_as_dummies
-from ..data.values import look_like_dates
+from ..data.text import look_like_dates
 from ..design.cells import Design, UnitCategory
 from ..design.sides import SIDES, Side
 from ..errors import DesignError

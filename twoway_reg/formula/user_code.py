@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.text import looks_numeric, not_numbers
 from ..data.uses import Columns
-from ..data.values import EXACT_AS_FLOAT, encode, is_numeric, looks_numeric, not_numbers
+from ..data.values import EXACT_AS_FLOAT, encode, is_numeric
 from ..errors import DesignError
 from .factors import Factor
 

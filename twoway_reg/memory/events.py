@@ -15,9 +15,10 @@ import pandas as pd
 from ..data.counts import SelectionCounts, UnmatchedIds
 from ..data.request import Period, Request
 from ..data.tables import Table
+from ..data.text import not_numbers
 from ..data.units import Units
 from ..data.uses import Columns
-from ..data.values import is_amount, is_boolean, not_numbers, tidy
+from ..data.values import is_amount, is_boolean, tidy
 from ..design.cells import Design
 from ..errors import DesignError
 from ..formula.event_terms import EventTerm

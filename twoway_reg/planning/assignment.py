@@ -15,7 +15,7 @@ import pandas as pd
 from ..data.ids import check_float_ids, encode_all
 from ..data.options import Options
 from ..data.tables import as_table
-from ..data.values import check_spellings
+from ..data.text import check_spellings
 from ..design.randomizer import Randomizer
 from ..design.sides import Side, keyword_of
 from ..errors import DesignError, check_count, counted, examples, unknown, warn

@@ -21,7 +21,8 @@ import numpy as np
 import pandas as pd
 
 from ..data.groups import combined
-from ..data.values import check_spellings, encode, used_levels
+from ..data.text import check_spellings
+from ..data.values import encode, used_levels
 from ..design.cells import Design
 from ..design.randomizer import Randomizer
 from ..design.scheme import Scheme

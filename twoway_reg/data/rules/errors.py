@@ -13,7 +13,8 @@ from ..options import Options
 from ..ordering import smallest_examples, smallest_first
 from ..request import Period
 from ..tables import no_rows
-from ..values import check_finite, check_spellings, folded, match_labels
+from ..text import check_spellings, folded
+from ..values import check_finite, match_labels
 from . import example_pairs
 from .times import check_times
 from .totals import check_no_inverted_totals, skipping_nulls
