@@ -183,3 +183,14 @@ def test_an_effect_that_grows_with_skewed_sizes_warns_and_holds_without_the_larg
     assert (~everyone[0] & ~everyone[1]).mean() <= 0.07
     assert the_rest[0].mean() >= 0.93
     assert not the_rest[1].any()
+
+
+def test_a_cluster_with_most_of_the_outcome_warns():
+    roster = uneven_roster(1, 40)
+    data = pd.merge(*assign(roster, range(6), buyer_clusters="k", seed=0), how="cross")
+    data["y"] = np.random.default_rng(0).exponential(np.where(data["k"] == 3, 200, 1))
+    share = data.query("k == 3")["y"].sum() / data["y"].sum()
+    _, text = caught(TwoSidedOLS.from_formula(SATURATED, data, buyer_clusters="k").fit)
+    assert f"{share:.0%} is in the buyer cluster k=3" in text
+    rest = TwoSidedOLS.from_formula(SATURATED, data.query("k != 3"), buyer_clusters="k")
+    assert "is in the buyer cluster" not in caught(rest.fit)[1]

@@ -17,7 +17,8 @@ import pandas as pd
 from ..covariance.base import Estimator
 from ..design.cells import Design
 from ..errors import DesignError, warn
-from ..linalg import ROUND_OFF, Array
+from ..linalg import ROUND_OFF, Array, ratio
+from ..regression.levels import Rescaled
 from ..regression.solution import LeastSquares, RatioOfMeans
 from ..regression.solved import Regression, SideSums
 
@@ -41,6 +42,10 @@ _SLOPES_PER_ROOT_CLUSTER = 2
 _COVARIATE_SHARE = 0.25
 #: and more than this many times the average unit's share.
 _COVARIATE_AVERAGES = 20
+#: A cluster dominates the outcome if it has more than this share of it in the whole market,
+_CLUSTER_SHARE = 0.3
+#: and more than this many times the average cluster's share.
+_CLUSTER_AVERAGES = 8
 #: A unit is a giant if it has more than this share of a cell's outcome,
 _GIANT_SHARE = 0.2
 #: and more than this many times the average unit's share.
@@ -101,7 +106,7 @@ def doubt_messages(doubts: Iterable[Doubt]) -> list[str]:
 def design_doubts(regression: Regression, estimator: Estimator) -> list[str]:
     """Return the warnings that concern every effect of a fit."""
     messages = [*old_weights_warnings(regression.design), *regression.warnings]
-    messages += regression.derived(_covariates_and_denominators)
+    messages += regression.derived(_under_every_estimator)
     if not estimator.small_sample:
         messages += _small_arms(regression, estimator.name)
     return messages
@@ -188,12 +193,14 @@ def _small_minority(regression: Regression, cov_type: str) -> list[str]:
     return []
 
 
-def _covariates_and_denominators(regression: Regression) -> list[str]:
-    """Return the warnings about covariates and denominators, which hold under every estimator."""
+def _under_every_estimator(regression: Regression) -> list[str]:
+    """Return the warnings about covariates, large clusters and denominators."""
     messages = []
     for sums in regression.sides:
         messages += _dominant_covariate(sums)
         messages += _slopes_that_undo_the_weights(sums)
+    for axis in (0, 1):
+        messages += _dominant_cluster(regression.solution, axis)
     if isinstance(regression.solution, RatioOfMeans):
         messages += _cancelling_denominator(regression.solution)
     return messages
@@ -252,6 +259,26 @@ def _slopes_that_undo_the_weights(sums: SideSums) -> list[str]:
         f"The {clusters:,} uneven {side.name} clusters must determine about {slopes:,.0f} slopes. "
         "That biases effects that vary with a cluster's size. Leave out any dummies for the "
         "strata or blocks, since the weights already allow for those."
+    ]
+
+
+def _dominant_cluster(solution: LeastSquares, axis: int) -> list[str]:
+    """Warn if one of many clusters has much of the whole market's outcome.
+
+    A ratio has `dominant_units` for that, and lifts have `large_units`.
+    """
+    side = solution.design.sides[axis]
+    if not side.clustered or solution.ratio is not None or isinstance(solution, Rescaled):
+        return []
+    totals = np.abs(side.by_cluster(solution.unit_totals(axis).sum(axis=0) / side.weights))
+    shares = ratio(totals, totals.sum())
+    if shares.max() <= max(_CLUSTER_SHARE, _CLUSTER_AVERAGES / len(shares)):
+        return []
+    return [
+        f"Of the outcome {solution.name}, {shares.max():.0%} is in "
+        f"{side.cluster_name(int(shares.argmax()))}. It is seen in one arm only, so if its own "
+        "effect differs from the rest's, intervals are too short under every cov_type. Leave the "
+        "largest clusters out, by their size before the experiment, and report the rest."
     ]
 
 
