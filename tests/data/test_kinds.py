@@ -18,7 +18,7 @@ pa, pl = pytest.importorskip("pyarrow"), pytest.importorskip("polars")
 CELLS = "C(wb)*C(ws)"
 RNG = np.random.default_rng(0)
 BUYERS = pd.DataFrame({"buyer": range(30), "wb": np.arange(30) % 2})
-SELLERS = pd.DataFrame({"seller": range(20), "ws": np.arange(20) % 2})
+SELLERS = pd.DataFrame({"seller": range(20), "ws": 1 - np.arange(20) % 2})
 GRID = BUYERS.merge(SELLERS, how="cross")
 N = len(GRID)
 Y = (GRID["wb"] * GRID["ws"] + RNG.normal(size=N)).to_numpy()

@@ -89,7 +89,7 @@ def check_notes(checks: Sequence[Check]) -> list[str]:
             names_by_result["Passed"].append(check.name)
     if not (names_by_result["Failed"] or names_by_result["Passed"]):
         return []
-    sentences = ["The checks of the design are an extension by twoway_reg."]
+    sentences = ["The data were checked against the declared design."]
     for result, names in names_by_result.items():
         if names:
             sentences.append(f"{result}: {', '.join(names)}.")

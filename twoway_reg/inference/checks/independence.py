@@ -25,7 +25,7 @@ from .verdict import Check, Finding, verdict
 _NAME = "independent sides"
 _IF_POSITIONS = "If the ids are mere positions in data that were sorted by arm, all is well."
 #: Whole numbers serve as their own codes if their range is under this many times their count.
-_DENSE = 20
+_DENSE = 10
 _WHOLE_NUMBER = "0|[1-9][0-9]{0,17}"
 
 
@@ -56,36 +56,38 @@ def independent_sides(design: Design) -> Check:
 def _same_ids(side: Side, other: Side) -> tuple[Array, Array]:
     """Return the units of `side` and of `other`, pair by pair, that have one id and one block."""
     codes, other_codes = _shared_codes(side.ids, other.ids)
-    is_on_side = np.zeros(max(codes.max(), other_codes.max()) + 1, dtype=bool)
-    is_on_side[codes] = True
-    candidates = np.flatnonzero(is_on_side[other_codes])
-
-    blocks = len(side.block_sizes)
-    keys = pd.Index(codes * blocks + side.block_of)
-    units = keys.get_indexer(other_codes[candidates] * blocks + other.block_of[candidates])
-    is_matched = units >= 0
-    return units[is_matched], candidates[is_matched]
+    if side.blocks is not None:
+        blocks = len(side.block_sizes)
+        keys = pd.Index(codes * blocks + side.block_of)
+        codes, other_codes = _shared_codes(keys, pd.Index(other_codes * blocks + other.block_of))
+    unit_of_code = np.full(max(codes.max(), other_codes.max()) + 1, -1)
+    unit_of_code[codes] = np.arange(len(side))
+    units = unit_of_code[other_codes]
+    other_units = np.flatnonzero(units >= 0)
+    return units[other_units], other_units
 
 
 def _shared_codes(ids: pd.Index, other_ids: pd.Index) -> tuple[Array, Array]:
-    """Give the ids of both sides small whole numbers, which are equal where the ids are."""
+    """Give the ids of both sides small whole numbers, which are equal where the ids are.
+
+    One side's numbers may have been read as text. `ids` are the fewer, so they are converted.
+    """
+    if is_integer_dtype(ids) and other_ids.inferred_type == "string":
+        ids = ids.astype(str)
+    elif ids.inferred_type == "string" and is_integer_dtype(other_ids):
+        if not ids.str.fullmatch(_WHOLE_NUMBER).all():
+            return np.zeros(len(ids), dtype=np.intp), np.ones(len(other_ids), dtype=np.intp)
+        ids = ids.astype(np.int64)
+
     if ids.dtype.kind == other_ids.dtype.kind == "i":  # Hashing takes several times as long.
         lowest = min(int(ids.min()), int(other_ids.min()))
         highest = max(int(ids.max()), int(other_ids.max()))
         if highest - lowest < _DENSE * (len(ids) + len(other_ids)):
             return ids.to_numpy(np.int64) - lowest, other_ids.to_numpy(np.int64) - lowest
-    # One side's numbers may have been read as text. Convert the first side, which is the smaller.
-    if is_integer_dtype(ids) and other_ids.inferred_type == "string":
-        ids = ids.astype(str)
-    elif is_integer_dtype(other_ids) and _are_digits(ids):
-        ids = ids.astype(np.int64)
+    if ids.dtype.kind != other_ids.dtype.kind:  # As floats, long whole numbers would merge.
+        ids = ids.astype(object)
     codes, _ = ids.append(other_ids).factorize()
     return codes[: len(ids)], codes[len(ids) :]
-
-
-def _are_digits(ids: pd.Index) -> bool:
-    """Whether every id is a whole number that is written as text."""
-    return ids.inferred_type == "string" and bool(ids.str.fullmatch(_WHOLE_NUMBER).all())
 
 
 def _ids_name_arms(side: Side) -> bool:
