@@ -12,7 +12,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_integer_dtype
 from scipy import special
 
 from ...design.cells import Design
@@ -72,18 +71,20 @@ def _shared_codes(ids: pd.Index, other_ids: pd.Index) -> tuple[Array, Array]:
 
     One side's numbers may have been read as text. `ids` are the fewer, so they are converted.
     """
-    if is_integer_dtype(ids) and other_ids.inferred_type == "string":
+    kinds = (ids.dtype.kind + other_ids.dtype.kind).replace("U", "O")  # "U" is Arrow's text.
+    if kinds in ("iO", "uO") and other_ids.inferred_type == "string":
         ids = ids.astype(str)
-    elif ids.inferred_type == "string" and is_integer_dtype(other_ids):
+    elif kinds in ("Oi", "Ou") and ids.inferred_type == "string":
         if not ids.str.fullmatch(_WHOLE_NUMBER).all():
             return np.zeros(len(ids), dtype=np.intp), np.ones(len(other_ids), dtype=np.intp)
         ids = ids.astype(np.int64)
 
     if ids.dtype.kind == other_ids.dtype.kind == "i":  # Hashing takes several times as long.
-        lowest = min(int(ids.min()), int(other_ids.min()))
-        highest = max(int(ids.max()), int(other_ids.max()))
-        if highest - lowest < _DENSE * (len(ids) + len(other_ids)):
-            return ids.to_numpy(np.int64) - lowest, other_ids.to_numpy(np.int64) - lowest
+        numbers = np.concatenate([ids.to_numpy(np.int64), other_ids.to_numpy(np.int64)])
+        lowest = int(numbers.min())
+        if int(numbers.max()) - lowest < _DENSE * len(numbers):
+            numbers -= lowest
+            return numbers[: len(ids)], numbers[len(ids) :]
     if ids.dtype.kind != other_ids.dtype.kind:  # As floats, long whole numbers would merge.
         ids = ids.astype(object)
     codes, _ = ids.append(other_ids).factorize()
