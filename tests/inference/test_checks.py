@@ -146,7 +146,8 @@ def test_scorecards_engines_and_saved_files_find_the_same(fault):
     make, covariates, keywords, check, words = FAULTS[fault]
     expected = p_values(model_of(make(), covariates, **keywords)._state)
     pairs, rosters = with_rosters(make(), ["district", "ward", "age"])
-    for table in (pairs, pl.from_pandas(pairs).lazy(), duckdb.connect().from_df(pairs)):
+    connection = duckdb.connect()
+    for table in (pairs, pl.from_pandas(pairs).lazy(), connection.from_df(pairs)):
         card, text = caught(
             lambda table=table: scorecard(
                 table, ["y", "I(2 * y)"], covariates=covariates, **keywords, **rosters

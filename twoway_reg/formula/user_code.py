@@ -73,6 +73,8 @@ def explaining_errors(factor: Factor, columns: Columns) -> Iterator[None]:
             if looks_numeric(labels):
                 raise not_numbers(f"The column {name!r} in {factor.code}", labels) from None
         cause = error.__cause__ or error  # patsy wraps the error that the code raised.
+        if isinstance(cause, RecursionError) and "during compilation" in str(cause):
+            raise cause from None  # `limits` explains a term that is too long.
         raise DesignError(
             f"The formula's term {factor.code} cannot be evaluated. {type(cause).__name__}: {cause}"
         ) from cause
