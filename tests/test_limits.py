@@ -1,5 +1,8 @@
 """What is too large is refused at once, and what the manual says is within a limit works."""
 
+import sys
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,7 +55,9 @@ def test_a_huge_number_of_draws_still_tries_each_of_a_few_assignments():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("container", ["pandas", "polars", "duckdb"])
-def test_a_sum_that_is_too_long_is_refused(container):
+def test_a_sum_that_is_too_long_is_refused(container, request):
+    request.addfinalizer(partial(sys.setrecursionlimit, sys.getrecursionlimit()))
+    sys.setrecursionlimit(1000)  # Python's default, which another library may have raised.
     data = held_in(container)
     code = chain(12_000)
     calls = [lambda place=place: fit(place.format(code), data) for place in PLACES.values()]
