@@ -197,9 +197,9 @@ class Side:
         """Whether the clusters of some stratum differ in size."""
         if not self.clustered:
             return False
-        cluster_sizes = self.by_cluster(np.ones(len(self), dtype=np.intp))
+        cluster_sizes = self.cluster_sizes
         stratum_of_cluster = self.stratum_of[self.cluster_starts]
-        one_size_by_stratum = np.empty(len(self.scheme.counts), dtype=np.intp)
+        one_size_by_stratum = np.empty(len(self.scheme.counts))
         one_size_by_stratum[stratum_of_cluster] = cluster_sizes
         return bool((cluster_sizes != one_size_by_stratum[stratum_of_cluster]).any())
 
@@ -225,6 +225,11 @@ class Side:
         if not self.clustered:
             return values
         return np.add.reduceat(values, self.cluster_starts, axis=-1)
+
+    @property
+    def cluster_sizes(self) -> Array:
+        """The number of units in each cluster, as floats; ones where there are no clusters."""
+        return self.by_cluster(np.ones(len(self)))
 
     @property
     def assigned(self) -> str:

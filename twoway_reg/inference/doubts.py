@@ -164,8 +164,7 @@ def _units_per_parameter(sums: SideSums) -> Array:
     side = sums.side
     scheme = side.scheme
     if side.clustered:
-        cluster_sizes = side.by_cluster(np.ones(len(side)))
-        clusters = side.sizes**2 / scheme.totals(cluster_sizes**2).sum(axis=0)
+        clusters = side.sizes**2 / scheme.totals(side.cluster_sizes**2).sum(axis=0)
     else:
         clusters = scheme.sizes
     strata = len(scheme.counts)

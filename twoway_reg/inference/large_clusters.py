@@ -51,7 +51,7 @@ def _shifts(sums: SideSums, weights: Array) -> Array:
     """Return how far each contrast is off, given `weights` by (contrast, buyer arm, seller arm)."""
     side = sums.side
     weights = sums.own_arm_first(weights, axis=1)
-    sizes = side.by_cluster(np.ones(len(side)))
+    sizes = side.cluster_sizes
     shares = sums.mass.sum(axis=0) / side.by_cluster(side.weights) * sizes
     shares /= shares.sum()
 
