@@ -10,19 +10,14 @@ each pair, which makes the plain column cheapest.
 """
 
 import argparse
-import gc
-import multiprocessing
 import tempfile
-import threading
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import psutil
 from logs import LOG, make_log, make_rosters
-from measure import describe, seconds
+from measure import describe, grown_bytes, in_new_process, seconds
 
 from twoway_reg import scorecard
 
@@ -46,13 +41,13 @@ CASES = {
 }
 
 
-def write_events(path, units):
+def write_events(path, units, events=EVENTS):
     rng = np.random.default_rng(4)
-    log = make_log(*units, EVENTS)
+    log = make_log(*units, events)
     log["ts"] = pd.Timestamp("2025-02-01") + pd.to_timedelta(
-        rng.integers(DAYS * 86_400, size=EVENTS), "s"
+        rng.integers(DAYS * 86_400, size=events), "s"
     )
-    log["event"] = rng.choice(["view", "cart", "purchase"], EVENTS)
+    log["event"] = rng.choice(["view", "cart", "purchase"], events)
     log.to_parquet(path)
 
 
@@ -74,29 +69,9 @@ def analyse(events, rosters, case):
 
 
 def peak_bytes(reader, path, units, case):
-    """The most that the process grows during one fit. This counts an engine's memory too."""
     events = open_events(reader, path)
     rosters = make_rosters(*units)
-    gc.collect()
-    process = psutil.Process()
-    sizes = [process.memory_info().rss]
-    done = threading.Event()
-
-    def watch():
-        while not done.wait(0.002):
-            sizes.append(process.memory_info().rss)
-
-    watcher = threading.Thread(target=watch)
-    watcher.start()
-    analyse(events, rosters, case)
-    done.set()
-    watcher.join()
-    return max(sizes) - sizes[0]
-
-
-def in_new_process(function, *arguments):
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
+    return grown_bytes(partial(analyse, events, rosters, case))
 
 
 def main(reader, units):

@@ -2,11 +2,14 @@
 
 import gc
 import itertools
+import multiprocessing
 import platform
 import resource
 import sys
+import threading
 import time
 import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
 from os import cpu_count
 
@@ -39,6 +42,32 @@ def extra_bytes(call):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
+
+
+def grown_bytes(call):
+    """The most that the process grows during a call. This counts an engine's memory too."""
+    import psutil
+
+    gc.collect()
+    process = psutil.Process()
+    sizes = [process.memory_info().rss]
+    done = threading.Event()
+
+    def watch():
+        while not done.wait(0.002):
+            sizes.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    call()
+    done.set()
+    watcher.join()
+    return max(sizes) - sizes[0]
+
+
+def in_new_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def process_peak_bytes():

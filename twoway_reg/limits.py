@@ -15,6 +15,8 @@ MAX_ARMS = 50
 MAX_COLUMNS = 2000
 #: The most metrics that a scorecard may have on an engine.
 MAX_METRICS_ON_ENGINE = 1000
+#: The most looks that a scorecard may plan.
+MAX_LOOKS = 1000
 #: The most assignments that a randomization test may try, and the most that `simulate` may.
 MAX_TEST_DRAWS = 100_000_000
 MAX_SIMULATED_DRAWS = 10_000_000

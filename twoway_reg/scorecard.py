@@ -17,13 +17,13 @@ from .formula.covariates import covariate_entries, covariate_term
 from .formula.parsing import adjusted, caller_scope
 from .inference.corrections import check_correction
 from .inference.effects import Scale
-from .inference.sample_ratio import sample_ratio
 from .limits import check_metrics_on_engine
-from .pipeline.inputs import open_inputs
+from .pipeline.dataset import Dataset
+from .pipeline.inputs import Inputs, open_inputs
 from .pipeline.metrics import Ratio, distinct_left_sides, ratio_places, read_metrics
 from .pipeline.read import read
-from .pipeline.scorecard_fit import fit_scorecard
-from .pipeline.scorecard_state import ScorecardState
+from .pipeline.scorecard_fit import ScorecardSettings, fit_scorecard
+from .pipeline.scorecard_state import AS_INTENDED, ScorecardState
 from .reporting.render import TablesSummary
 from .reporting.scorecards import plot_scorecard, summarize_scorecard
 
@@ -36,6 +36,9 @@ _NAMED_KEYWORDS = (
     "subset",
     "decompose",
     "eval_env",
+    "primary",
+    "buyer_fraction",
+    "seller_fraction",
 )
 
 
@@ -50,12 +53,16 @@ def scorecard(
     subset: Any = None,
     decompose: bool = False,
     eval_env: int | patsy.EvalEnvironment = 0,
+    primary: str | None = None,
+    buyer_fraction: Any = None,
+    seller_fraction: Any = None,
+    looks: Any = None,
     **keywords: Any,
 ) -> Scorecard:
     """Estimate the effects on many metrics, reading and checking the data once.
 
-    Each metric gets the regression and the variance that its own fit would get. Ratio metrics and
-    the correction are this package's extensions.
+    Each metric gets the regression and the variance that its own fit would get. Ratio metrics, the
+    correction and planned looks are this package's extensions.
 
     Parameters
     ----------
@@ -72,6 +79,16 @@ def scorecard(
         As for `TwoSidedOLS.fit`.
     correction : str or None
         A method of statsmodels' ``multipletests``, which gives ``p_adjusted``.
+    primary : str, optional
+        The name of the metric that decides. It comes first, and is not corrected for the other
+        metrics, which are corrected among themselves.
+    buyer_fraction, seller_fraction : optional
+        The shares that you meant to treat, as for `Scorecard.sample_ratio`. With them, the
+        scorecard checks the arms' sizes. Without them, its page says that it did not.
+    looks : list of times, optional
+        Every time at which you planned to look, past or future. It needs ``time``. A look takes
+        the events before it, and the window should end at one. With K looks, the page and
+        `Scorecard.over_time` use ``alpha / K``, and every ``p_adjusted`` is multiplied by K.
     subset, decompose, eval_env, **keywords
         As for `TwoSidedOLS.from_formula`: rosters, ``absent``, ``duplicates``, ``history``,
         ``time``, ``window``, ``subgroups``, strata, clusters, blocks and so on.
@@ -83,7 +100,8 @@ def scorecard(
     Warns
     -----
     InferenceWarning
-        If a metric's intervals deserve doubt, or it has no answer. The other metrics stand.
+        If a check fails, if the window does not end at a planned look, or if a metric's intervals
+        deserve doubt or it has no answer. The other metrics stand.
 
     Examples
     --------
@@ -100,11 +118,11 @@ def scorecard(
     check_keywords("keyword of scorecard:", keywords, [*_NAMED_KEYWORDS, *reading_keywords])
     check_choice("value of decompose=", decompose, (True, False))
     check_correction(correction)
-    options = Options(**keywords)
+    options = Options(**keywords, looks=looks)
     estimator = make_estimator(cov_type)
 
     inputs = open_inputs(data, subset, options)
-    checked_metrics = read_metrics(metrics, inputs.names)
+    checked_metrics = read_metrics(metrics, inputs.names, primary)
     if inputs.on_engine:
         check_metrics_on_engine(len(checked_metrics))
     entries = covariate_entries(covariates)
@@ -113,11 +131,16 @@ def scorecard(
     first_outcome, *more_outcomes = distinct_left_sides(checked_metrics)
     formula = f"{first_outcome} ~ {right_side}"
     ratios = ratio_places(checked_metrics)
-    dataset = read(formula, inputs, caller_scope(eval_env), more_outcomes, ratios, entries)
+    scope = caller_scope(eval_env)
 
-    state = fit_scorecard(
-        dataset, checked_metrics, right_side, bool(decompose), estimator, correction
+    def read_inputs(inputs: Inputs) -> Dataset:
+        return read(formula, inputs, scope, more_outcomes, ratios, entries)
+
+    fractions = (buyer_fraction, seller_fraction)
+    settings = ScorecardSettings(
+        checked_metrics, right_side, bool(decompose), estimator, correction, primary, fractions
     )
+    state = fit_scorecard(read_inputs(inputs), settings, lambda end: read_inputs(inputs.until(end)))
     warn(state.all_warnings())
     return Scorecard(state)
 
@@ -141,8 +164,9 @@ class Scorecard:
     ) -> pd.DataFrame:
         """As `TwoSidedOLSResults.effects`, with ``p_adjusted``.
 
-        That column is corrected across the metrics, for each effect and subgroup on its own. The
-        intervals are not corrected. `per` leaves a `Ratio` as it is.
+        That column is corrected across the metrics other than the primary, for each effect and
+        subgroup on its own, and then for any planned looks. The intervals are corrected for
+        neither. `per` leaves a `Ratio` as it is.
         """
         return self._state.effects(Scale(relative, per), by, alpha).shown()
 
@@ -164,6 +188,38 @@ class Scorecard:
         """
         return self._state.launch(alpha).shown()
 
+    def over_time(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The lifts from the window's start to each planned look. It needs ``looks=``.
+
+        Parameters
+        ----------
+        alpha : float
+            The chance that an effect's interval misses at any look. With K planned looks, each
+            interval is that of `lifts` at ``alpha / K``.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `lifts`, indexed by (metric, look, effect). ``p_value`` is that of one
+            look alone, so judge by the interval or by ``p_adjusted``. Looks past the window's end
+            count towards K, but have no rows. A look with too few events gets NaN and a warning.
+
+        Examples
+        --------
+        >>> from twoway_reg import gaussian_population, scorecard
+        >>> data = gaussian_population(seed=0).sample(seed=1).eval("sales = y + 10")
+        >>> days = pd.concat([data.assign(day=0), data.assign(day=1, sales=10.0)])
+        >>> card = scorecard(
+        ...     days, ["sales"], duplicates="sum", time="day", window=(0, 2), looks=[1, 2, 3]
+        ... )
+        >>> card.over_time().xs("total", level="effect")[["estimate", "conf_low"]].round(2)
+                     estimate  conf_low
+        metric look
+        sales  1         0.44      0.36
+               2         0.22      0.18
+        """
+        return self._state.over_time(alpha).shown()
+
     def cell_means(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each metric's adjusted mean, or its ratio, in each cell."""
         return self._state.cell_means(alpha).shown()
@@ -172,9 +228,11 @@ class Scorecard:
         """As `TwoSidedOLSResults.subgroup_test`, for each metric."""
         return self._state.subgroup_test(by, relative).shown()
 
-    def sample_ratio(self, buyer_fraction: Any = 0.5, seller_fraction: Any = 0.5) -> pd.DataFrame:
-        """As `TwoSidedOLSResults.sample_ratio`."""
-        return sample_ratio(self._state.design, (buyer_fraction, seller_fraction)).shown()
+    def sample_ratio(
+        self, buyer_fraction: Any = AS_INTENDED, seller_fraction: Any = AS_INTENDED
+    ) -> pd.DataFrame:
+        """As `TwoSidedOLSResults.sample_ratio`, by default with any fractions of `scorecard`."""
+        return self._state.sample_ratio((buyer_fraction, seller_fraction)).shown()
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> TablesSummary:
         """One page: the design, each metric's control level and effects, and its warnings.

@@ -102,7 +102,8 @@ class SelectionCounts:
     untimed: int = 0
     #: Rows within the window that come before an exposure.
     unexposed: int = 0
-    #: With `Timing.needs_span`: the span of the rows within the window, if there are any.
+    #: The span of the rows within the window, if there are any. It is found with
+    #: `Timing.needs_span` and, in memory, for any window that has an open end.
     span: Span | None = None
 
 

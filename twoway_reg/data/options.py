@@ -29,8 +29,9 @@ _GROUP_KEYWORDS = (
 class Options:
     """The user's keywords, which `TwoSidedOLS.from_formula` describes.
 
-    `assigned` is not a keyword. It is False for the past data of a plan, which have no treatment
-    columns and are read as an experiment with one arm on each side.
+    `looks` is a keyword of `scorecard` alone. `assigned` is not a keyword. It is False for the
+    past data of a plan, which have no treatment columns and are read as an experiment with one arm
+    on each side.
     """
 
     buyer_id: str = "buyer"
@@ -56,6 +57,7 @@ class Options:
     window: Any = None
     history_window: Any = None
     exposure: str | None = None
+    looks: Any = None
 
     def __post_init__(self) -> None:
         check_choice("value of absent=", self.absent, ("raise", "zero", "exclude"))
@@ -90,7 +92,7 @@ class Options:
                     f"{keyword} must be a pair (start, end), as in ('2025-03-01', '2025-03-29'), "
                     f"not {bounds!r}. Either may be None."
                 )
-        for keyword, given in {**windows, "exposure=": self.exposure}.items():
+        for keyword, given in {**windows, "exposure=": self.exposure, "looks=": self.looks}.items():
             if given is not None and self.time is None:
                 raise DesignError(
                     f"{keyword} needs the time of each event. Name its column with time=."

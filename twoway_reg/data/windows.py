@@ -1,13 +1,14 @@
 """Work out which times belong to a period, from ``time=``, the windows and ``exposure=``.
 
 A *window* runs from its start up to, but not including, its end. A unit's *exposure* is the time
-from which its events count. `times` defines ticks, clocks and moments. Windows and exposure are
-this package's extensions.
+from which its events count. A *look* is a time at which the team planned to end the window and see
+the results. `times` defines ticks, clocks and moments. All three are this package's extensions.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ import pandas as pd
 
 from ..design.sides import SIDES
 from ..errors import DesignError, counted, unknown
+from ..limits import MAX_LOOKS
 from ..linalg import Array
 from .options import Options
 from .tables import Table
@@ -22,7 +24,7 @@ from .times import Clock, Moment, Times, read_time, written
 
 
 class Bound(NamedTuple):
-    """One end of a window."""
+    """One end of a window, or a look."""
 
     moment: Moment
     #: The first tick of the events' clock at or after that moment.
@@ -64,6 +66,19 @@ class Timing:
     #: Whether the reader must find its events' first and last time, because the windows alone do
     #: not show that the history is over before the experiment begins.
     needs_span: bool = False
+    #: The planned looks, in order of time.
+    looks: Sequence[Bound] = ()
+
+    @property
+    def earlier_looks(self) -> list[Bound]:
+        """The looks that come before the window's end."""
+        end = self.window.end
+        return [look for look in self.looks if end is None or is_before(look.moment, end.moment)]
+
+    @property
+    def ends_at_a_look(self) -> bool:
+        end = self.window.end
+        return end is not None and any(look.moment == end.moment for look in self.looks)
 
     @property
     def has_exposure(self) -> bool:
@@ -86,7 +101,9 @@ def read_timings(
     data.require(column, "time")
     times = data.times(column)
     window = _read_window(options.window, "window=", times.clock)
-    experiment = Timing(column, times, window, _read_exposures(data, rosters, times.clock, options))
+    exposures = _read_exposures(data, rosters, times.clock, options)
+    looks = _read_looks(options.looks, window, times.clock)
+    experiment = Timing(column, times, window, exposures, looks=looks)
     if history is None or (column not in history and options.history_window is None):
         return experiment, None
 
@@ -130,6 +147,36 @@ def _read_bound(given: Any, what: str, clock: Clock) -> Bound | None:
         return None
     time = clock.in_zone(read_time(given, what))
     return Bound(time.clock.moment(time.ticks[0]), clock.first_ticks(time).item())
+
+
+def _read_looks(given: Any, window: Window, clock: Clock) -> list[Bound]:
+    """Put the planned looks on the events' clock, in order of time."""
+    if given is None:
+        return []
+    is_list = pd.api.types.is_list_like(given) and not isinstance(given, Mapping)
+    times = list(itertools.islice(given, MAX_LOOKS + 1)) if is_list else []
+    if not 0 < len(times) <= MAX_LOOKS or any(time is None for time in times):
+        raise DesignError(
+            f"looks= must list the times at which you planned to look, from 1 to {MAX_LOOKS:,} of "
+            "them, as in looks=pandas.date_range('2025-03-02', '2025-03-29') for a look each day."
+        )
+    looks = []
+    for time in times:
+        look = _read_bound(time, "a time in looks=", clock)
+        assert look is not None
+        looks.append(look)
+    looks.sort(key=lambda look: look.moment)
+
+    for look, following in itertools.pairwise(looks):
+        if look.moment == following.moment:
+            raise DesignError(f"looks= has {written(look.moment)} twice. List each look once.")
+    if window.start is not None and not is_before(window.start.moment, looks[0].moment):
+        raise DesignError(
+            f"The look at {written(looks[0].moment)} would see no event, since window= takes "
+            f"events {window}. A look takes the events before it, so the first must be later than "
+            "the start. Leave that look out."
+        )
+    return looks
 
 
 def _check_one_kind(experiment: Clock, history: Clock) -> None:

@@ -23,11 +23,13 @@ from ..formula.event_terms import EventTerm
 from .backend import all_of, any_of, as_floats, integer_parts, is_long_integer
 from .batches import is_wide
 from .failures import explaining_errors
-from .selection import TIME, Exposures, Key, in_window, within_windows
+from .selection import TIME, Exposures, Key, in_window, looks_passed, within_windows
 from .tables import WIDE_INTEGERS, table_of
 from .terms import Input, translate_term
 from .times import TimeColumn
 
+#: The column that holds the number of the first look that takes an event.
+LOOK = "first_look"
 #: Labels of these types are compared as text.
 _AS_TEXT = (nw.Categorical, nw.Enum, nw.Unknown, *WIDE_INTEGERS)
 
@@ -117,7 +119,9 @@ class EngineEvents:
             f"{history.table.what}. Cast one of them in the engine."
         )
 
-    def frames(self, amounts: Collection[str], tested: Collection[str]) -> list[Any]:
+    def frames(
+        self, amounts: Collection[str], tested: Collection[str], by_look: bool = False
+    ) -> list[Any]:
         """Each table's rows with some amounts, ready to be grouped by pair. Call this in a scan.
 
         The labels are in their compared types. The other columns begin with a period's `prefix`:
@@ -127,12 +131,15 @@ class EngineEvents:
         ``unexposed`` are 1 on the rows that `data.counts.SelectionCounts` counts, and else null.
         Likewise ``gap`` is 1 on an event that lacks any of the `unread_gaps`. An engine needs less
         memory to count them than it would to sum them. The history lacks the amounts `tested`.
+        With `by_look`, the experiment's events have the column `LOOK` too.
         """
         frames = []
         for periods in self._groups:
             columns = {self.labels[name]: self._compared(name, periods[0]) for name in self.keys}
             for period in periods:
                 columns |= self._period_columns(period, amounts, tested)
+                if by_look and not period.is_history:
+                    columns[LOOK] = self._first_look(period)
             frames.append(self._with_exposures(periods[0]).select(**columns))
         return frames
 
@@ -186,6 +193,13 @@ class EngineEvents:
         for field, condition in self.selection_conditions(period).items():
             columns[prefix(period) + field] = nw.when(condition).then(nw.lit(1, nw.Int16))
         return columns
+
+    def _first_look(self, experiment: Period) -> Any:
+        """The number of the first look that takes a row, or null if the row is no event."""
+        assert experiment.timing is not None
+        look = looks_passed(self._times[experiment], experiment.timing.earlier_looks)
+        is_event = self._is_event(experiment)
+        return look if is_event is None else nw.when(is_event).then(look)
 
     def selection_conditions(self, period: Period) -> dict[str, Any]:
         """The condition on a row behind each field of `SelectionCounts` that the query counts."""

@@ -17,7 +17,7 @@ import numpy as np
 from ..data.request import Period
 from ..data.round_off import DIGITS, MOST_DECIMALS
 from .backend import any_of, flag, float_constant, is_infinite
-from .events import EngineEvents, prefix, valued_among
+from .events import LOOK, EngineEvents, prefix, valued_among
 
 #: The column that says whether any of the amounts that are only tested is non-zero on a pair.
 ANY_TESTED = "any_tested"
@@ -81,10 +81,12 @@ def pair_frame(
     amounts: Collection[str],
     kept: Collection[str],
     tested: Collection[str] = (),
+    by_look: bool = False,
 ) -> Any:
     """Return a frame with a row for each pair of keys, and some amounts. Call this within a scan.
 
     The amounts in `kept` are not added up. Those in `tested` leave only the column `ANY_TESTED`.
+    With `by_look`, a pair has a row for each value of `LOOK`.
     """
     periods = events.request.periods
     summaries = {}
@@ -107,7 +109,9 @@ def pair_frame(
             values |= _amount_values(events, name, period, is_kept=name in kept)
 
     keys = [events.labels[name] for name in events.keys]
-    groups = _stacked(events.frames(amounts, tested)).group_by(*keys)
+    if by_look:
+        keys.append(LOOK)
+    groups = _stacked(events.frames(amounts, tested, by_look)).group_by(*keys)
     if tested:
         further_summaries, is_any_nonzero = _test_for_zeros(events, tested)
         pairs = groups.agg(**summaries, **further_summaries)

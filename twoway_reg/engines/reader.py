@@ -25,6 +25,7 @@ from ..data.counts import (
     UnmatchedIds,
 )
 from ..data.request import Period, Request
+from ..data.steps import Steps
 from ..data.units import Units
 from ..errors import DesignError
 from ..formula.expansion import Expansion
@@ -36,6 +37,7 @@ from .counts import Subject
 from .first_scan import first_scan
 from .scan import MainQuery, build_main_query, run
 from .selection import count_rows, find_span
+from .steps import fetch_steps
 from .store import EnginePairs
 from .tables import table_of
 from .units import EngineUnits
@@ -106,6 +108,9 @@ class EngineReader:
         assert self._request.history is not None
         totals = self._scan.totals[Subject("comparison", self._request.history, outcome)]
         return PeriodComparison(nonzero=int(self._pairs.nonzero(outcome).sum()), **totals)
+
+    def steps(self) -> dict[Period, Steps] | None:
+        return fetch_steps(self._scan)
 
     @property
     def units(self) -> Sequence[Units]:

@@ -22,7 +22,7 @@ from ..data.counts import Span
 from ..data.request import Period, Request
 from ..data.tables import as_table
 from ..data.times import read_times
-from ..data.windows import Window
+from ..data.windows import Bound, Window
 from ..design.sides import SIDES
 from ..errors import DesignError
 from .backend import any_of
@@ -57,6 +57,20 @@ def within_windows(frame: Any, time: TimeColumn, windows: Sequence[Window]) -> A
         return frame
     conditions = [in_window(time, window) for window in windows]
     return frame.filter(any_of([*conditions, time.is_missing]))
+
+
+def looks_passed(time: TimeColumn, looks: Sequence[Bound], before: int = 0) -> Any:
+    """How many of some looks, in order of time, are at or before a row's time, plus `before`.
+
+    The expression is a binary search, so that a row is compared with only a few of them.
+    """
+    if not looks:
+        return nw.lit(before, nw.Int16)
+    middle = len(looks) // 2
+    if_earlier = looks_passed(time, looks[:middle], before)
+    if_later = looks_passed(time, looks[middle + 1 :], before + middle + 1)
+    is_earlier = time.value < time.constant(looks[middle].ticks)
+    return nw.when(is_earlier).then(if_earlier).otherwise(if_later)
 
 
 class Exposures:

@@ -17,7 +17,7 @@ from ..design.cells import Design
 from ..design.sides import SIDES, Side
 from ..errors import DesignError, check_fraction, examples, unknown
 from ..linalg import Array
-from .checks.verdict import ALARM
+from .checks.verdict import ALARM, Check
 from .doubts import WarnedTable
 
 #: A p-value above this suggests no mismatch, and stands even if rounding explains the counts.
@@ -44,26 +44,49 @@ class _SideRatio(NamedTuple):
 
 def sample_ratio(design: Design, fractions: Sequence[Any]) -> WarnedTable:
     """Return a row for each side, and a warning for each side that does not match its fraction."""
+    by_side = zip(design.sides, fractions, strict=True)
+    return compare_shares(design, [intended_shares(side, given) for side, given in by_side])
+
+
+def compare_shares(design: Design, shares_by_side: Sequence[Array]) -> WarnedTable:
+    """Do as `sample_ratio` does, given each side's `intended_shares`."""
     rows = []
     warnings = []
-    for side, fraction in zip(design.sides, fractions, strict=True):
-        shares = _intended_shares(side, fraction)
+    for side, shares in zip(design.sides, shares_by_side, strict=True):
         row = _compare(side, shares)
         rows.append(row)
-        if row.p_value < ALARM:
-            warnings.append(
-                f"{row.treated_share:.2%} of the {side.assigned}s are treated, against the "
-                f"intended {row.intended_share:.2%} (p = {row.p_value:.2g} for the arms' sizes). "
-                "Units may have been lost or misassigned, which can bias every effect. Check that "
-                f"the roster lists every randomized unit, and that {side.name}_fraction= is the "
-                "one used."
-            )
-        else:
-            warnings += _mismatched_strata(side, shares)
+        warnings += _mismatch(side, shares, row)
     return WarnedTable(pd.DataFrame(rows, pd.Index(SIDES, name="side")), warnings)
 
 
-def _intended_shares(side: Side, fraction: Any) -> Array:
+def sample_ratio_checks(design: Design, shares_by_side: Sequence[Array | None]) -> list[Check]:
+    """Return a check of each side whose `intended_shares` are known."""
+    checks = []
+    for side, shares in zip(design.sides, shares_by_side, strict=True):
+        if shares is not None:
+            row = _compare(side, shares)
+            checks.append(Check(check_name(side.name), row.p_value, *_mismatch(side, shares, row)))
+    return checks
+
+
+def check_name(side: str) -> str:
+    """Name the check of one side's sample ratio."""
+    return f"{side}s' sample ratio"
+
+
+def _mismatch(side: Side, shares: Array, row: _SideRatio) -> list[str]:
+    """Return at most one warning, that a side's arms do not have their intended sizes."""
+    if row.p_value >= ALARM:
+        return _mismatched_strata(side, shares)
+    return [
+        f"{row.treated_share:.2%} of the {side.assigned}s are treated, against the intended "
+        f"{row.intended_share:.2%} (p = {row.p_value:.2g} for the arms' sizes). Units may have "
+        "been lost or misassigned, which can bias every effect. Check that the roster lists every "
+        f"randomized unit, and that {side.name}_fraction= is the one used."
+    ]
+
+
+def intended_shares(side: Side, fraction: Any) -> Array:
     """Return the arms' shares: (stratum, arm), or (1, arm) if one fraction is for all strata."""
     keyword = f"{side.name}_fraction"
     if isinstance(fraction, pd.Series):
@@ -75,7 +98,7 @@ def _intended_shares(side: Side, fraction: Any) -> Array:
 
 
 def _compare(side: Side, shares: Array) -> _SideRatio:
-    """Compare one side's counts with its `_intended_shares`."""
+    """Compare one side's counts with its `intended_shares`."""
     counts = side.scheme.counts
     if len(shares) == 1:  # With one fraction for all strata, the strata are merged.
         counts = counts.sum(axis=0, keepdims=True)

@@ -22,6 +22,7 @@ from ..data.values import is_amount, is_boolean, tidy
 from ..design.cells import Design
 from ..errors import DesignError
 from ..formula.event_terms import EventTerm
+from ..linalg import Array
 from .locating import locate_experiment, locate_history
 from .placement import Listed, Placement
 from .selection import select_events
@@ -43,6 +44,8 @@ class Events:
     terms: Mapping[str, TermValues]
     booleans: Collection[str]
     find_labels: Callable[[], pd.Index] | None = None
+    #: As in `Selection`.
+    look: Array | None = None
     #: In the history: how many more rows belong to no pair of the experiment, and their ids.
     unmatched: int = 0
     unmatched_ids: Sequence[UnmatchedIds] = ()
@@ -50,10 +53,10 @@ class Events:
 
 def experiment_events(request: Request, terms: Mapping[str, EventTerm]) -> Events:
     """Read the experiment's events, and with them its units."""
-    table, selection, find_labels = select_events(request, request.experiment)
+    table, selection, find_labels, look = select_events(request, request.experiment)
     units, placement = locate_experiment(request, table)
     events = _events(request.experiment, table, terms, units, placement, selection)
-    return replace(events, find_labels=find_labels)
+    return replace(events, find_labels=find_labels, look=look)
 
 
 def history_events(
@@ -62,7 +65,7 @@ def history_events(
     """Read those of the history's events that belong to a pair of the experiment."""
     history = request.history
     assert history is not None
-    table, selection, _ = select_events(request, history)
+    table, selection, *_ = select_events(request, history)
     buyers, sellers = locate_history(table, design)
     buyer = buyers.unit
     seller = sellers.unit

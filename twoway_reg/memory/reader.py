@@ -13,6 +13,7 @@ import numpy as np
 
 from ..data.counts import PeriodComparison, PeriodCounts
 from ..data.request import Period, Request
+from ..data.steps import Steps
 from ..data.units import Units, check_enough_remain, complete_units
 from ..errors import DesignError
 from ..formula.expansion import (
@@ -24,12 +25,13 @@ from ..formula.expansion import (
 )
 from ..formula.parsing import Formula
 from ..formula.request import factors_of
+from ..linalg import Array
 from ..pairs.grid import Grid
 from ..pairs.joining import join
 from ..pairs.sparse import SparsePairs
 from .counts import compare_periods, count_events, count_period
 from .dates import shared_times
-from .events import experiment_events, history_events
+from .events import Events, experiment_events, history_events
 from .gaps import Gaps, exclude_from_experiment, find_gaps, history_of
 from .pairs import PairTable, merge_events
 from .store import Rows, store_pairs
@@ -45,6 +47,8 @@ class MemoryReader:
         self._tables: dict[Period, PairTable] = {}
         self._gaps: dict[Period, Gaps] = {}
         self._pairs: Grid | SparsePairs | None = None
+        #: The experiment's events, which are kept only if some looks will need them.
+        self._steps: Steps | None = None
 
     def count(self, period: Period) -> PeriodCounts:
         terms = self._formula.event_terms
@@ -55,6 +59,8 @@ class MemoryReader:
             events = experiment_events(self._request, terms)
             complete = [complete_units(units, self._request) for units in events.units]
             check_enough_remain(events.units, complete)
+            if events.look is not None:
+                self._steps = _as_steps(period, events, events.look)
         columns = count_events(events, period)
         table, merge = merge_events(events, period)
         with_gaps = [name for name, counts in columns.items() if counts.missing]
@@ -83,6 +89,15 @@ class MemoryReader:
         assert self._pairs is not None
         return compare_periods(self._pairs, outcome, history)
 
+    def steps(self) -> dict[Period, Steps]:
+        assert self._steps is not None
+        steps = {self._request.experiment: self._steps}
+        history = self._request.history
+        if history is not None:
+            table = self._tables[history]
+            steps[history] = _as_steps(history, table, np.zeros(len(table), np.int16))
+        return steps
+
     @property
     def units(self) -> Sequence[Units]:
         return self._experiment.units
@@ -108,3 +123,8 @@ class MemoryReader:
                 raise undefined_in_history(history.table.what, error) from error
             variables.append(replace(variable, name=history_name(outcome, self._formula)))
         return store_pairs(table, variables)
+
+
+def _as_steps(period: Period, rows: Events | PairTable, look: Array) -> Steps:
+    columns = {name: rows.columns[name].to_numpy() for name in period.outcome_columns}
+    return Steps(rows.placement.position, look, None, columns)

@@ -35,6 +35,8 @@ class Selection(NamedTuple):
     #: Returns the user's labels of the events, if the table has numbered them anew. Labels take as
     #: much memory as a column, and are not needed once events are merged.
     find_labels: Callable[[], pd.Index] | None = None
+    #: If some looks come before the window's end, the number of the first that takes each event.
+    look: Array | None = None
 
 
 def select_events(request: Request, period: Period) -> Selection:
@@ -48,7 +50,7 @@ def select_events(request: Request, period: Period) -> Selection:
 
     is_event = _in_window(timing)
     counts = SelectionCounts(rows=len(table))
-    if timing.needs_span:
+    if timing.needs_span or timing.window.start is None or timing.window.end is None:
         counts.span = _span(timing, is_event)
     missing = timing.times.missing
     if missing is not None:  # A blank row has no time.
@@ -61,13 +63,22 @@ def select_events(request: Request, period: Period) -> Selection:
         is_event[rows[is_early]] = False
         counts.unexposed = int(np.count_nonzero(is_early))
 
+    look = _first_looks(timing, is_event)
     if is_event.all():
-        return Selection(table, counts)
+        return Selection(table, counts, look=look)
     events = _flagged_rows(table, is_event)
     # A table copies a column when it is first read. Reading them all now shares that between cores.
     names = {*request.options.ids, *period.stored_columns, *period.term_inputs}
     in_parallel(events.__getitem__, sorted(names), len(events))
-    return Selection(events, counts, lambda: table.index[is_event])
+    return Selection(events, counts, lambda: table.index[is_event], look)
+
+
+def _first_looks(timing: Timing, is_event: Array) -> Array | None:
+    """The number of the first look that takes each event, or None if no look comes earlier."""
+    looks = [look.ticks for look in timing.earlier_looks]
+    if not looks:
+        return None
+    return np.searchsorted(looks, timing.times.ticks[is_event], side="right").astype(np.int16)
 
 
 def _in_window(timing: Timing) -> Array:

@@ -19,6 +19,18 @@ from .placement import Listed
 _POWERS_OF_TEN = 10.0 ** np.arange(MOST_DECIMALS + 1)
 
 
+def without_round_off(sums: Array, gross: Array, sizes: Array, dtype: np.dtype) -> Array:
+    """Apply the rule of `data.round_off` to the sums of `sizes` floats that had this `dtype`."""
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        decimals = DIGITS - np.ceil(np.log10(gross))
+        can_round = (decimals >= 0) & (decimals <= MOST_DECIMALS)
+        scale = _POWERS_OF_TEN[np.where(can_round, decimals, 0).astype(np.intp)]
+        rounded = np.where(can_round, np.rint(sums * scale) / scale, sums)
+    round_off = gross * (np.finfo(dtype).eps / 2 + sizes * np.finfo(float).eps / 2)
+    rounded[(np.abs(sums) <= round_off) & np.isfinite(gross)] = 0.0
+    return rounded
+
+
 @dataclass(frozen=True, eq=False)
 class EventsByPair:
     """The events in `order` run pair by pair, and a new pair begins at each of `starts`."""
@@ -89,19 +101,12 @@ class EventsByPair:
 
     def _decimal_sums(self, of_repeated: Array) -> Array:
         """The repeated pairs' sums, with their round-off removed as `data.round_off` defines."""
-        precision = np.finfo(of_repeated.dtype).eps / 2
-        of_repeated = of_repeated.astype(float, copy=False)
+        values = of_repeated.astype(float, copy=False)
         # Infinite values are added up too, since the rules refuse them only afterwards.
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            sums = self._reduce(np.add, of_repeated)
-            gross = sums if of_repeated.min() >= 0 else self._reduce(np.add, np.abs(of_repeated))
-            decimals = DIGITS - np.ceil(np.log10(gross))
-            can_round = (decimals >= 0) & (decimals <= MOST_DECIMALS)
-            scale = _POWERS_OF_TEN[np.where(can_round, decimals, 0).astype(np.intp)]
-            rounded = np.where(can_round, np.rint(sums * scale) / scale, sums)
-        round_off = gross * (precision + self.sizes[self.repeated] * np.finfo(float).eps / 2)
-        rounded[(np.abs(sums) <= round_off) & np.isfinite(gross)] = 0.0
-        return rounded
+        with np.errstate(invalid="ignore", over="ignore"):
+            sums = self._reduce(np.add, values)
+            gross = sums if values.min() >= 0 else self._reduce(np.add, np.abs(values))
+        return without_round_off(sums, gross, self.sizes[self.repeated], of_repeated.dtype)
 
     def _of_repeated(self, values: Array) -> Array:
         """A copy of the values of the repeated pairs' events, pair by pair."""

@@ -32,7 +32,7 @@ def join(pairs: Grid | SparsePairs, other: Grid | SparsePairs) -> Grid | SparseP
         added = [at_positions(variable, position) for variable in other.variables]
     else:
         if pairs.zeros:
-            pairs = _extended(pairs, _union(pairs.listed.key, other.listed.key))
+            pairs = _extended(pairs, union(pairs.listed.key, other.listed.key))
         added = _on_keys(other, pairs.listed.key)
     return replace(pairs, variables=[*pairs.variables, *added])
 
@@ -69,7 +69,7 @@ def _every_key(pairs: SparsePairs) -> Array:
     return np.sort(cell_key(design, np.arange(design.span)), kind="stable")
 
 
-def _union(first: Array, second: Array) -> Array:
+def union(first: Array, second: Array) -> Array:
     """Merge two sorted arrays of keys into one, without repeats."""
     # A stable sort merges two sorted runs in linear time.
     key = np.sort(np.concatenate([first, second]), kind="stable")

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from ..data.windows import Timing
 from ..design.cells import Subgroups
 from ..formula.recipe import Recipe
 from ..inference.checks import CheckInputs
+from ..memory.running import RunningPairs
 from ..memory.store import Rows
 from ..pairs.sums import Pairs
 from ..regression.fitting import Specification
@@ -39,6 +41,12 @@ class Dataset:
     numerator_warnings: Mapping[int, Sequence[str]]
     is_total: Sequence[bool]
     check_inputs: CheckInputs
+    #: The experiment's timing, its number of events, and the dates of each period in words.
+    timing: Timing | None
+    events: int
+    dates: Sequence[str | None]
+    #: The pairs at each look before the window's end, if they can be had without reading again.
+    running: RunningPairs | None
 
     def warnings_of(self, outcome: int = 0, denominator: int | None = None) -> tuple[str, ...]:
         """The warnings about one outcome, or about its ratio to another, without repeats."""

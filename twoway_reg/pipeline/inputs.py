@@ -38,6 +38,11 @@ class Inputs:
                 names += roster.names
         return list(dict.fromkeys(names))
 
+    def until(self, end: Any) -> Inputs:
+        """Return the same inputs with another end to the experiment's window, and no looks."""
+        start = None if self.options.window is None else self.options.window[0]
+        return replace(self, options=replace(self.options, window=(start, end), looks=None))
+
 
 def open_inputs(data: Any, subset: Any, options: Options) -> Inputs:
     """Wrap each table, apply `subset`, and check that the columns named by keywords exist."""

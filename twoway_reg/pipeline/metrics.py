@@ -12,7 +12,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import DesignError
+from ..errors import DesignError, check_choice
 from ..formula.parsing import one_term
 
 _IF_CONSTANT = (
@@ -64,10 +64,14 @@ class Metric:
         return [self.outcome, self.denominator]
 
 
-def read_metrics(metrics: Any, columns: Sequence[Any]) -> list[Metric]:
-    """Check the user's ``metrics=``, given the names of the columns in their tables."""
+def read_metrics(metrics: Any, columns: Sequence[Any], primary: Any = None) -> list[Metric]:
+    """Check the user's ``metrics=``, given their tables' columns. Any `primary` comes first."""
+    by_name = _by_name(metrics)
+    if primary is not None:
+        check_choice("metric in primary=:", primary, by_name)
+        by_name = {primary: by_name[primary], **by_name}
     checked = []
-    for name, metric in _by_name(metrics).items():
+    for name, metric in by_name.items():
         if isinstance(metric, Ratio):
             numerator = one_term(metric.numerator, columns, _IF_CONSTANT)
             denominator = one_term(metric.denominator, columns, _IF_CONSTANT)

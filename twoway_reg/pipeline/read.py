@@ -16,10 +16,11 @@ from ..data.options import Options
 from ..data.request import Period, Request, make_request
 from ..data.rules.errors import check_period, check_periods_differ
 from ..data.rules.notes import period_notes
-from ..data.rules.times import check_periods_in_order, history_warnings
+from ..data.rules.times import check_periods_in_order, history_warnings, look_warnings, period_dates
 from ..data.rules.totals import misread_numerator
 from ..data.rules.unit_outcomes import outcome_of_units
 from ..data.rules.warnings import outcome_warnings, overlapping_history, shared_warnings
+from ..data.steps import Steps
 from ..data.units import Units
 from ..design.cells import Subgroups, UnitCategory
 from ..errors import DesignError, KeywordError, check_keywords
@@ -31,13 +32,14 @@ from ..formula.request import factor_uses
 from ..inference.checks import CheckInputs
 from ..limits import refusing_deep_terms
 from ..memory.reader import MemoryReader
+from ..memory.running import RunningPairs, can_add_up
 from ..memory.store import Rows
 from ..pairs.sums import Pairs
 from .dataset import Dataset
 from .inputs import Inputs, open_inputs
 
 #: The fields of `Options` that are no keywords of a plan.
-_NOT_IN_PLANS = ("assigned", "history", "subgroups")
+_NOT_IN_PLANS = ("assigned", "history", "subgroups", "looks")
 #: Two more, each with what a user who passes it should know.
 _NOT_FOR_PLANS = {
     "history_window": "In power, the window of the period before is earlier_window=.",
@@ -59,6 +61,9 @@ class Reader(Protocol):
 
     def compare_periods(self, outcome: int, history: int) -> PeriodComparison:
         """Compare a stored outcome with its past, given their places among the variables."""
+
+    def steps(self) -> Mapping[Period, Steps] | None:
+        """Give each period's steps, or None if they are too many. No unit has been left out."""
 
     @property
     def units(self) -> Sequence[Units]:
@@ -126,7 +131,7 @@ def _read(
         if period.is_history:
             check_periods_in_order(request, counts[request.experiment], counts[period])
         reader.exclude(period)
-    return _make_dataset(request, reader, counts)
+    return _make_dataset(request, parsed, reader, counts)
 
 
 def read_unassigned(
@@ -179,7 +184,7 @@ def _choose_reader(
 
 
 def _make_dataset(
-    request: Request, reader: Reader, counts: Mapping[Period, PeriodCounts]
+    request: Request, formula: Formula, reader: Reader, counts: Mapping[Period, PeriodCounts]
 ) -> Dataset:
     """Store the pairs of a reader that has counted every period, and add the rules' messages."""
     expansion, pairs = reader.store()
@@ -190,7 +195,7 @@ def _make_dataset(
     for period in request.periods:
         notes += period_notes(period, counts[period], pairs)
     experiment = request.experiment
-    shared = shared_warnings(experiment, counts[experiment])
+    shared = shared_warnings(experiment, counts[experiment]) + look_warnings(experiment)
     by_outcome = {}
     as_numerator = {}
     for place, outcome in enumerate(experiment.outcomes):
@@ -226,7 +231,43 @@ def _make_dataset(
         numerator_warnings=as_numerator,
         is_total=[outcome.review.is_total for outcome in experiment.outcomes],
         check_inputs=_check_inputs(counts[experiment], reader.units, expansion, subgroups),
+        timing=experiment.timing,
+        events=counts[experiment].events,
+        dates=[period_dates(period, counts[period]) for period in request.periods],
+        running=_running_pairs(request, formula, reader, counts, expansion, pairs),
     )
+
+
+def _running_pairs(
+    request: Request,
+    formula: Formula,
+    reader: Reader,
+    counts: Mapping[Period, PeriodCounts],
+    expansion: Expansion,
+    pairs: Pairs,
+) -> RunningPairs | None:
+    """Prepare the earlier looks, if each has every pair and the whole window's covariates."""
+    experiment = request.experiment
+    if experiment.timing is None or not experiment.timing.earlier_looks:
+        return None
+    loses_pairs = pairs.counts.sum() < counts[experiment].design.pairs
+    history_has_gaps = request.history is not None and counts[request.history].incomplete > 0
+    levels = {pairs.variables[place].level for place in expansion.covariates}
+    if loses_pairs or history_has_gaps or experiment.covariate_columns or "pair" in levels:
+        return None
+    steps = reader.steps()
+    if steps is None or not all(map(can_add_up, steps.values())):
+        return None
+
+    outcomes = dict(zip(expansion.outcomes, formula.outcomes, strict=True))
+    histories = dict(zip(expansion.histories, formula.outcomes, strict=True))
+    past = None if request.history is None else steps[request.history]
+    running = RunningPairs(
+        experiment, reader.units, pairs.variables, outcomes, histories, steps[experiment], past
+    )
+    if experiment.absent == "zero" or running.lists_every_pair_at_once:
+        return running
+    return None
 
 
 def _check_inputs(

@@ -5,17 +5,22 @@ The estimator is known from the start, so each regression can let go of the pair
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 from ..covariance.base import Estimator
 from ..errors import DesignError, NoAnswer
 from ..inference.checks import check_design
 from ..inference.checks.verdict import warnings_of
 from ..inference.estimates import Inference
+from ..inference.sample_ratio import intended_shares, sample_ratio_checks
 from ..regression.fitting import Specification, fit_regression
 from ..threads import in_parallel
 from .analysis import fit_subgroups
 from .dataset import Dataset
+from .looks import ReadUntil, fit_looks
 from .metrics import Metric, distinct_left_sides
 from .scorecard_state import ScorecardState
 from .states import ModelState, ResultState
@@ -25,26 +30,84 @@ _NUMBERS_PER_UNIT = 8
 #: The most fits that run at a time, which bounds their memory.
 _MOST_THREADS = 2
 
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class ScorecardSettings:
+    """The arguments of `scorecard` that say what to do with the data, once they are read."""
+
+    metrics: Sequence[Metric]
+    #: The right side of the formula with which the data were read.
+    right_side: str
+    decompose: bool
+    estimator: Estimator
+    correction: str | None
+    primary: str | None
+    #: Each side's intended fraction, as the user gave it, or None.
+    fractions: Sequence[Any]
+
+    def specifications(self, dataset: Dataset) -> list[Specification]:
+        """Each metric's regression. The dataset's outcomes must be `distinct_left_sides`."""
+        specifications = []
+        for metric in self.metrics:
+            places = self.outcome_places(metric)
+            denominator = None if metric.denominator is None else places[1]
+            specifications.append(dataset.specification(places[0], denominator, self.decompose))
+        return specifications
+
+    def outcome_places(self, metric: Metric) -> list[int]:
+        """The places among the dataset's outcomes of a metric's left sides."""
+        return [self._place_of[code] for code in metric.left_sides]
+
+    @cached_property
+    def _place_of(self) -> dict[str, int]:
+        return {code: place for place, code in enumerate(distinct_left_sides(self.metrics))}
+
 
 def fit_scorecard(
-    dataset: Dataset,
-    metrics: Sequence[Metric],
-    right_side: str,
-    decompose: bool,
-    estimator: Estimator,
-    correction: str | None,
+    dataset: Dataset, settings: ScorecardSettings, read_until: ReadUntil
 ) -> ScorecardState:
-    """Fit every metric. If none has an answer, raise the first one's reason as a `DesignError`.
+    """Fit every metric. If none has an answer, raise the first one's reason as a `DesignError`."""
+    design = dataset.pairs.design
+    shares = [
+        None if fraction is None else intended_shares(side, fraction)
+        for side, fraction in zip(design.sides, settings.fractions, strict=True)
+    ]
+    for_each_metric = partial(_for_each_metric, dataset, settings)
+    fits = _fit_metrics(dataset, settings)
+    answered = [fit for fit in fits.values() if isinstance(fit, ResultState)]
+    if not answered:
+        first_failure = next(fit for fit in fits.values() if isinstance(fit, NoAnswer))
+        raise DesignError(first_failure.reason)
 
-    The dataset's outcomes must be ``distinct_left_sides(metrics)``, in that order. `right_side` is
-    the right side of the formula with which it was read.
-    """
-    outcome_places = {code: place for place, code in enumerate(distinct_left_sides(metrics))}
-    specifications = []
-    for metric in metrics:
-        outcome = outcome_places[metric.outcome]
-        denominator = None if metric.denominator is None else outcome_places[metric.denominator]
-        specifications.append(dataset.specification(outcome, denominator, decompose))
+    checks = (
+        *sample_ratio_checks(design, shares),
+        *check_design(dataset.check_inputs, answered[0].regression),
+    )
+    looks = fit_looks(
+        dataset, read_until, fits, settings.specifications, settings.estimator, for_each_metric
+    )
+    return ScorecardState(
+        metrics=fits,
+        correction=settings.correction,
+        notes=tuple(dataset.notes),
+        warnings=(*warnings_of(checks), *dataset.warnings),
+        checks=checks,
+        primary=settings.primary,
+        intended_shares=tuple(shares),
+        looks=looks,
+        events=dataset.events,
+        dates=tuple(dataset.dates),
+    )
+
+
+def _fit_metrics(
+    dataset: Dataset, settings: ScorecardSettings
+) -> dict[str, ResultState | NoAnswer]:
+    """Fit each metric in the whole window, and within any subgroups."""
+    estimator = settings.estimator
+    specifications = settings.specifications(dataset)
     # A scorecard tests no slopes, so only some estimators need a second pass over the pairs.
     subgroup_fits = fit_subgroups(dataset, specifications, estimator.needs_second_pass)
 
@@ -53,38 +116,32 @@ def fit_scorecard(
             inference = _estimate_effects(dataset, specifications[k], estimator)
         except DesignError as error:
             return NoAnswer(str(error))
-        left_sides = metrics[k].left_sides
+        metric = settings.metrics[k]
         model = ModelState(
-            formula=f"{' / '.join(left_sides)} ~ {right_side}",
-            decompose=decompose,
+            formula=f"{' / '.join(metric.left_sides)} ~ {settings.right_side}",
+            decompose=settings.decompose,
             regression=inference.regression,
             recipe=dataset.recipe,
             notes=(),
-            warnings=dataset.warnings_of(*(outcome_places[code] for code in left_sides)),
+            warnings=dataset.warnings_of(*settings.outcome_places(metric)),
             subgroup_fits=subgroup_fits[k],
         )
         return ResultState(model, inference)
 
-    # Neither an engine's connection nor a user's estimator need be safe to share between threads.
-    if dataset.rows is None or not estimator.thread_safe:
-        fits = [fit_metric(k) for k in range(len(metrics))]
-    else:
-        units = sum(len(side) for side in dataset.pairs.design.sides)
-        numbers = _NUMBERS_PER_UNIT * units
-        fits = in_parallel(fit_metric, range(len(metrics)), numbers, most=_MOST_THREADS)
+    fits = _for_each_metric(dataset, settings, fit_metric)
+    return {metric.name: fit for metric, fit in zip(settings.metrics, fits, strict=True)}
 
-    failures = [fit for fit in fits if isinstance(fit, NoAnswer)]
-    if len(failures) == len(fits):
-        raise DesignError(failures[0].reason)
-    first_fit = next(fit for fit in fits if isinstance(fit, ResultState))
-    checks = check_design(dataset.check_inputs, first_fit.regression)
-    return ScorecardState(
-        metrics={metric.name: fit for metric, fit in zip(metrics, fits, strict=True)},
-        correction=correction,
-        notes=tuple(dataset.notes),
-        warnings=(*warnings_of(checks), *dataset.warnings),
-        checks=checks,
-    )
+
+def _for_each_metric(
+    dataset: Dataset, settings: ScorecardSettings, work: Callable[[int], T]
+) -> list[T]:
+    """Do some work on the number of each metric, in threads where that is safe."""
+    numbers = range(len(settings.metrics))
+    # Neither an engine's connection nor a user's estimator need be safe to share between threads.
+    if dataset.rows is None or not settings.estimator.thread_safe:
+        return [work(k) for k in numbers]
+    units = sum(len(side) for side in dataset.pairs.design.sides)
+    return in_parallel(work, numbers, _NUMBERS_PER_UNIT * units, most=_MOST_THREADS)
 
 
 def _estimate_effects(

@@ -8,17 +8,31 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..data.times import written
 from ..design.cells import Design
-from ..errors import NoAnswer
+from ..errors import DesignError, NoAnswer, check_fraction
 from ..inference.checks.verdict import Check
 from ..inference.corrections import corrected_p_values
+from ..inference.course import course_table
 from ..inference.doubts import WarnedTable, as_part_of_a_table
 from ..inference.effects import Scale
+from ..inference.sample_ratio import compare_shares, intended_shares
+from ..linalg import Array
+from .looks import Looks
 from .states import ResultState
+
+
+class _DefaultFraction(float):
+    """A number that can be told from the same number when the user writes it."""
+
+
+#: The fraction that `scorecard` was given, or else a half.
+AS_INTENDED = _DefaultFraction(0.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +48,24 @@ class ScorecardState:
     warnings: tuple[str, ...]
     #: The checks of the design, which hold for every metric.
     checks: tuple[Check, ...]
+    #: The name of the metric that decides, if there is one. It is the first of `metrics`.
+    primary: str | None
+    #: For each side, the arms' `intended_shares`, if the user gave them.
+    intended_shares: tuple[Array | None, ...]
+    looks: Looks | None
+    #: The experiment's number of events, and the dates of each period. Older files have neither.
+    events: int | None
+    dates: tuple[str | None, ...]
+
+    @property
+    def planned_looks(self) -> int:
+        """How many times the team planned to look at the results."""
+        return 1 if self.looks is None else self.looks.planned
+
+    def alpha_of_a_look(self, alpha: float) -> float:
+        """Return the alpha of each look's intervals that makes `alpha` hold for all of them."""
+        check_fraction("alpha", alpha)
+        return alpha / self.planned_looks
 
     @property
     def fits(self) -> dict[str, ResultState]:
@@ -63,45 +95,82 @@ class ScorecardState:
 
     def effects(self, scale: Scale, by: str | None, alpha: float) -> WarnedTable:
         """Tabulate every metric's effects, with p-values that are corrected across the metrics."""
-        return self.with_adjusted_p_values(self.effects_by_metric(scale, by, alpha), alpha)
-
-    def effects_by_metric(
-        self, scale: Scale, by: str | None, alpha: float
-    ) -> dict[str, WarnedTable]:
-        """Return a separate table of effects for each metric."""
-        return self._tabulate(lambda fit: fit.effects(scale, by, alpha))
+        tables = self.tabulate(lambda fit: fit.effects(scale, by, alpha))
+        return self.with_adjusted_p_values(tables, alpha)
 
     def lifts(self, by: str | None, alpha: float) -> WarnedTable:
         """Tabulate every metric's lifts, with corrected p-values."""
-        return self.with_adjusted_p_values(self._tabulate(lambda fit: fit.lifts(by, alpha)), alpha)
+        return self.with_adjusted_p_values(self.tabulate(lambda fit: fit.lifts(by, alpha)), alpha)
+
+    def over_time(self, alpha: float) -> WarnedTable:
+        """Tabulate every metric's lifts at each look, with intervals that allow for all looks."""
+        stacked = self.with_adjusted_p_values(self.over_time_by_metric(alpha), alpha)
+        assert self.looks is not None
+        return WarnedTable(stacked.table, [*self.looks.warnings, *stacked.warnings])
+
+    def over_time_by_metric(self, alpha: float) -> dict[str, WarnedTable]:
+        """Return a separate table of the lifts at each look for each metric."""
+        if self.looks is None:
+            raise DesignError(
+                "The course over time needs the times at which you planned to look. Pass time= "
+                "and looks= to scorecard, as in looks=pandas.date_range('2025-03-02', "
+                "'2025-03-29') for a look each day."
+            )
+        index = pd.Index(self.looks.times)
+        names = [written(time) for time in self.looks.times]
+        effects = self.design.effect_index
+        tables = {}
+        for name, fit in self.metrics.items():
+            by_look = self.looks.lifts[name]
+            table = course_table(by_look, index, names, effects, self.alpha_of_a_look(alpha))
+            if isinstance(fit, ResultState):
+                table = WarnedTable(table.table, [*fit.share_warnings(), *table.warnings])
+            tables[name] = table
+        return tables
 
     def launch(self, alpha: float) -> WarnedTable:
         """Tabulate every metric's launch effect and one-sided tests, with corrected p-values."""
-        return self.with_adjusted_p_values(self._tabulate(lambda fit: fit.launch(alpha)), alpha)
+        return self.with_adjusted_p_values(self.tabulate(lambda fit: fit.launch(alpha)), alpha)
 
     def with_adjusted_p_values(
         self, tables_by_metric: Mapping[str, WarnedTable], alpha: float
     ) -> WarnedTable:
         """Stack the metrics' tables, and add ``p_adjusted``.
 
-        A family of tests is one row of the metrics' tables: one effect, in one subgroup.
+        A family of tests is one row of the metrics' tables: one effect, in one subgroup or at one
+        look. The primary metric is in no family. Every p-value is then multiplied by the number of
+        planned looks.
         """
         table, warnings = _stacked(tables_by_metric)
-        p_values = table["p_value"].to_numpy().reshape(len(self.metrics), -1)  # (metric, family)
-        adjusted = np.column_stack(
-            [corrected_p_values(family, self.correction, alpha) for family in p_values.T]
-        )
+        rows = len(table) // len(self.metrics)
+        adjusted = table["p_value"].to_numpy(copy=True).reshape(len(self.metrics), rows)
+        secondary = adjusted if self.primary is None else adjusted[1:]
+        for family in secondary.T:
+            family[:] = corrected_p_values(family, self.correction, alpha)
+        adjusted = np.minimum(adjusted * self.planned_looks, 1.0)
         return WarnedTable(table.assign(p_adjusted=adjusted.ravel()), warnings)
 
     def cell_means(self, alpha: float) -> WarnedTable:
         """Tabulate every metric's adjusted mean, or its ratio, in each cell."""
-        return _stacked(self._tabulate(lambda fit: fit.cell_means(alpha)))
+        return _stacked(self.tabulate(lambda fit: fit.cell_means(alpha)))
 
     def subgroup_test(self, by: str, relative: bool) -> WarnedTable:
         """Test, for every metric, that each effect or lift is the same in all levels of `by`."""
-        return _stacked(self._tabulate(lambda fit: fit.subgroup_test(by, relative)))
+        return _stacked(self.tabulate(lambda fit: fit.subgroup_test(by, relative)))
 
-    def _tabulate(self, make_table: Callable[[ResultState], WarnedTable]) -> dict[str, WarnedTable]:
+    def sample_ratio(self, fractions: Sequence[Any]) -> WarnedTable:
+        """Compare the arms' sizes with each side's fraction. `AS_INTENDED` may stand for one."""
+        shares = []
+        for side, given, kept in zip(
+            self.design.sides, fractions, self.intended_shares, strict=True
+        ):
+            if given is AS_INTENDED and kept is not None:
+                shares.append(kept)
+            else:
+                shares.append(intended_shares(side, given))
+        return compare_shares(self.design, shares)
+
+    def tabulate(self, make_table: Callable[[ResultState], WarnedTable]) -> dict[str, WarnedTable]:
         """Make a table for every metric, in order. One with no answer gets a table of NaN."""
         answered = {name: make_table(fit) for name, fit in self.fits.items()}
         blank = next(iter(answered.values())).table * np.nan

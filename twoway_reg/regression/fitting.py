@@ -16,7 +16,7 @@ import numpy as np
 from ..design.cells import Design
 from ..errors import DesignError, counted
 from ..linalg import Array
-from ..pairs.sums import Pairs, Sums
+from ..pairs.sums import Column, Pairs, Sums
 from .centring import Centred, centre, column_of, decompose
 from .regressors import Layout, Regressor
 from .residuals import residual_sums
@@ -45,14 +45,42 @@ class Specification:
     #: Whether the covariates are split into their ANOVA parts too.
     decompose: bool = False
 
+    @property
+    def outcomes(self) -> list[int]:
+        """The outcome, and then any denominator."""
+        if self.denominator is None:
+            return [self.outcome]
+        return [self.outcome, self.denominator]
+
 
 def fit_regression(pairs: Pairs, specification: Specification) -> Regression:
     """Sum the columns, solve the normal equations, and find the sums of the residuals."""
-    design = pairs.design
     centred, layout = _columns(pairs, specification)
     centred, layout, warnings = screen(centred, layout)
+    return _regression(pairs, specification, centred, layout, warnings)
+
+
+def refit(pairs: Pairs, specification: Specification, fitted: Regression) -> Regression:
+    """Do as `fit_regression` does, where only the outcomes differ from those of a `fitted` one.
+
+    Its covariates are already split and screened, which saves a pass over the pairs.
+    """
+    covariates = fitted.solution.columns[1 : fitted.solution.width]
+    centred = centre(pairs, covariates, _outcome_columns(pairs, specification))
+    return _regression(pairs, specification, centred, fitted.layout, [])
+
+
+def _regression(
+    pairs: Pairs,
+    specification: Specification,
+    centred: Centred,
+    layout: Layout,
+    warnings: Sequence[str],
+) -> Regression:
+    """Solve for columns that have been summed. `warnings` are those about the covariates."""
+    design = pairs.design
     solution = _solve(pairs, specification, centred, layout)
-    warnings += _sparse_cell_warnings(design, pairs.nonzero(specification.outcome))
+    warnings = [*warnings, *_sparse_cell_warnings(design, pairs.nonzero(specification.outcome))]
 
     second_pass = SecondPass(partial(pairs.scores, centred.columns, width=solution.width))
     residuals = residual_sums(solution, second_pass)
@@ -67,10 +95,7 @@ def _columns(pairs: Pairs, specification: Specification) -> tuple[Centred, Layou
     design = pairs.design
     covariates = [column_of(pairs, variable) for variable in specification.covariates]
     history = [column_of(pairs, variable) for variable in specification.history]
-    outcomes = [column_of(pairs, specification.outcome)]
-    if specification.denominator is not None:
-        outcomes.append(column_of(pairs, specification.denominator))
-    centred = centre(pairs, covariates + history, outcomes)
+    centred = centre(pairs, covariates + history, _outcome_columns(pairs, specification))
 
     some_excluded = (pairs.counts != design.cell_sizes).any()
     if some_excluded:
@@ -91,6 +116,10 @@ def _columns(pairs: Pairs, specification: Specification) -> tuple[Centred, Layou
     if history:
         return decompose(pairs, centred, layout, history_places)
     return centred, layout
+
+
+def _outcome_columns(pairs: Pairs, specification: Specification) -> list[Column]:
+    return [column_of(pairs, variable) for variable in specification.outcomes]
 
 
 def _with_common_slopes(design: Design, layout: Layout, centred: Centred, places: range) -> Layout:

@@ -89,7 +89,7 @@ def _facts_table(card: ScorecardState, title: str | None) -> ReportTable:
 
 def _metrics_table(card: ScorecardState, alpha: float) -> ReportTable:
     """Make the main table: any warnings for all, then a section for each metric."""
-    lifts_by_metric = card.effects_by_metric(Scale(relative=True), None, alpha)
+    lifts_by_metric = card.tabulate(lambda fit: fit.effects(Scale(True), None, alpha))
     lifts = card.with_adjusted_p_values(lifts_by_metric, alpha).table
     warnings = _warnings_by_metric(card, lifts_by_metric)
     shared_warnings = _shared_warnings(list(warnings.values()))

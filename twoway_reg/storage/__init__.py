@@ -26,6 +26,7 @@ from ..inference.estimates import Inference
 from ..pipeline.scorecard_state import ScorecardState
 from ..pipeline.states import ModelState, ResultState
 from .designs import pack_design, unpack_design
+from .looks import pack_looks, unpack_looks
 from .recipes import pack_recipe, unpack_recipe
 from .regressions import (
     pack_regression,
@@ -33,7 +34,7 @@ from .regressions import (
     unpack_regression,
     unpack_subgroup_fits,
 )
-from .values import Packed
+from .values import Packed, pack_array, unpack_array
 from .versions import VERSION, upgraded
 
 
@@ -74,6 +75,11 @@ def pack_scorecard(card: ScorecardState) -> Packed:
         "correction": card.correction,
         "notes": list(card.notes),
         "warnings": list(card.warnings),
+        "primary": card.primary,
+        "intended_shares": [pack_array(shares) for shares in card.intended_shares],
+        "looks": pack_looks(card.looks),
+        "events": plain(card.events),
+        "dates": list(card.dates),
     }
 
 
@@ -95,6 +101,11 @@ def unpack_scorecard(packed: Packed) -> ScorecardState:
         notes=tuple(packed["notes"]),
         warnings=tuple(packed["warnings"]),
         checks=_unpack_checks(packed),
+        primary=packed["primary"],
+        intended_shares=tuple(map(unpack_array, packed["intended_shares"])),
+        looks=unpack_looks(packed["looks"]),
+        events=packed["events"],
+        dates=tuple(packed["dates"]),
     )
     warn(old_weights_warnings(design, card.first_fit.model.subgroup_designs))
     return card

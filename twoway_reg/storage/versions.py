@@ -62,7 +62,7 @@ def _from_version_2(packed: Packed) -> Packed:
 
     Version 2 kept the scores of the outcome's residual alone, and no unweighted totals. What needs
     either of the missing sums is refused when it is asked for. Its weights always counted units,
-    and it made no checks of the design.
+    and it made no checks of the design. Its scorecards had no primary metric, fractions or looks.
     """
     sides = [side | {"has_old_weights": True} for side in packed["sides"]]
     packed = packed | {"sides": sides, "checks": []}
@@ -72,7 +72,14 @@ def _from_version_2(packed: Packed) -> Packed:
     for name, metric in packed["metrics"].items():
         has_no_answer = isinstance(metric, str)
         metrics[name] = metric if has_no_answer else _model_from_version_2(metric)
-    return packed | {"metrics": metrics}
+    read_out = {
+        "primary": None,
+        "intended_shares": [None, None],
+        "looks": None,
+        "events": None,
+        "dates": [],
+    }
+    return packed | read_out | {"metrics": metrics}
 
 
 def _model_from_version_2(packed: Packed) -> Packed:

@@ -80,6 +80,26 @@ def history_warnings(request: Request, past: PeriodCounts) -> list[str]:
     ]
 
 
+def look_warnings(period: Period) -> list[str]:
+    """Warn of a window that does not end at one of the planned looks."""
+    timing = period.timing
+    if timing is None or not timing.looks or timing.ends_at_a_look:
+        return []
+    end = timing.window.end
+    ending = "has no end" if end is None else f"ends at {written(end.moment)}"
+    earlier = timing.earlier_looks
+    if end is None:
+        way_out = "End window= at the latest look that has passed."
+    elif earlier:
+        way_out = f"End window= at the last one before it, {written(earlier[-1].moment)}."
+    else:
+        way_out = f"Wait for the first, {written(timing.looks[0].moment)}, and end window= there."
+    return [
+        f"The window {ending}, so this is not a planned look. The intervals allow only for the "
+        f"times in looks=, and each further look adds to the chance of a false finding. {way_out}"
+    ]
+
+
 def _start(timing: Timing, counts: PeriodCounts) -> Moment | None:
     """When the experiment begins, or None if it has no event to say so."""
     if timing.window.start is not None:
@@ -122,6 +142,25 @@ def _overlapping_dates(request: Request, shared: Sequence[SharedTimes]) -> list[
         f"the assignment was at the time t, pass time={name!r}, window=(t, None) and "
         f"{options.history_window_keyword}(None, t)."
     ]
+
+
+def period_dates(period: Period, counts: PeriodCounts) -> str | None:
+    """Say when a period ran, or return None if nothing shows that."""
+    timing = period.timing
+    if timing is None:
+        return None
+    start = timing.window.start
+    end = timing.window.end
+    span = counts.selection.span
+    if span is None and timing.window.is_open:
+        return None
+    first = "the first event" if span is None else written(span.first)
+    last = "the last event" if span is None else written(span.last)
+    if start is not None:
+        first = written(start.moment)
+    if end is None:
+        return f"{first} to {last}"
+    return f"{first} up to, but not including, {written(end.moment)}"
 
 
 def time_notes(period: Period, counts: PeriodCounts) -> list[str]:
