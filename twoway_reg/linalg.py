@@ -111,5 +111,7 @@ def ratio(numerator: Any, denominator: Any) -> Array:
     """Divide without NumPy's warnings. 0 / 0 gives 0, and any other x / 0 is infinite."""
     with np.errstate(divide="ignore", invalid="ignore"):
         quotient = np.asarray(np.divide(numerator, denominator))
-    np.copyto(quotient, 0.0, where=(numerator == 0) & (denominator == 0))
+    by_zero = np.equal(denominator, 0)
+    if by_zero.any():
+        np.copyto(quotient, 0.0, where=by_zero & (numerator == 0))
     return quotient

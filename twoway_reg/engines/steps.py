@@ -17,7 +17,7 @@ import pyarrow as pa
 from ..data.request import Period
 from ..data.steps import LARGEST_EXACT, Steps
 from ..linalg import Array
-from .backend import any_of, sums_as_floats
+from .backend import any_of
 from .batches import Batch
 from .counts import Subject
 from .events import LOOK, EngineEvents, valued_among
@@ -85,7 +85,7 @@ def _fetch(main: MainQuery, batch: Batch) -> dict[str, Array]:
         look = nw.col(LOOK).fill_null(-1)  # The history's steps have none.
         table = events.engine.fetch(frame.select(*counts, position=position, look=look, **totals))
 
-    rows = {name: sums_as_floats(table[name]) for name in counts}
+    rows = {name: table[name].cast(pa.int64()).to_numpy() for name in counts}
     rows["position"] = table["position"].cast(pa.int64()).to_numpy()
     rows["look"] = table["look"].cast(pa.int16()).to_numpy()
     for name in totals:
@@ -120,7 +120,7 @@ def _steps_of(period: Period, events: EngineEvents, rows: dict[str, Array]) -> S
             totals = rows[PairColumn.of_amount(events, name, period).alias][is_step]
             columns[name] = _as_in_memory(totals, name, period, events)
         else:  # It is count().
-            columns[name] = counts
+            columns[name] = counts.astype(float)
     look = rows["look"][is_step].clip(min=0)
     return Steps(rows["position"][is_step], look, counts, columns)
 

@@ -10,29 +10,35 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
+from ..covariance.base import Estimator
 from ..errors import NoAnswer, counted
+from ..linalg import Array
+from ..regression.solved import Regression
 from .doubts import WarnedTable
-from .estimates import Estimates, Inference
-from .lifts import as_shares, log_lifts
+from .estimates import Estimates
+from .lifts import as_shares, log_lifts_under
 
 
 @dataclass(frozen=True, eq=False)
 class LiftsAtLook:
     """All that is kept of one metric's fit at one look. It serves for any alpha."""
 
-    #: The log lifts. Their doubts are among the `warnings`.
-    logs: Estimates
+    #: The log lifts' estimates, standard errors, statistics and degrees of freedom: (4, effect).
+    logs: Array
     warnings: Sequence[str]
 
 
-def lifts_at_look(inference: Inference) -> LiftsAtLook | NoAnswer:
+def lifts_at_look(regression: Regression, estimator: Estimator) -> LiftsAtLook | NoAnswer:
     """Reduce a fit to its log lifts and their warnings."""
-    lifts = log_lifts(inference)
+    lifts = log_lifts_under(regression, estimator)
     if isinstance(lifts, NoAnswer):
         return lifts
-    return LiftsAtLook(lifts.effects, lifts.warnings())
+    logs = lifts.effects
+    figures = np.array([logs.estimate, logs.std_error, logs.statistic, logs.df])
+    return LiftsAtLook(figures, lifts.warnings())
 
 
 def course_table(
@@ -46,21 +52,26 @@ def course_table(
 
     `effects` labels the rows of one look, and `alpha` is that of a single look.
     """
-    blank = Estimates.missing(len(effects), []).frame(effects, alpha)
-    tables = []
+    figures = np.full((4, len(looks), len(effects)), np.nan)  # (field, look, effect)
     warnings_by_look = []
-    for lifts in by_look:
+    for k, lifts in enumerate(by_look):
         if isinstance(lifts, NoAnswer):
-            tables.append(blank)
             warnings_by_look.append([f"There is no answer. {lifts.reason}"])
         else:
-            tables.append(as_shares(lifts.logs.frame(effects, alpha)))
+            figures[:, k] = lifts.logs
             warnings_by_look.append(list(lifts.warnings))
-    if tables:
-        table = pd.concat(tables, keys=looks, names=["look"])
-    else:
-        table = pd.concat([blank], keys=[0], names=["look"]).iloc[:0]
+
+    estimate, std_error, statistic, df = figures.reshape(4, -1)
+    logs = Estimates(estimate, std_error, statistic, df, [])
+    table = as_shares(logs.frame(_crossed(looks, effects), alpha))
     return WarnedTable(table, _naming_the_looks(names, warnings_by_look))
+
+
+def _crossed(looks: pd.Index, effects: pd.Index) -> pd.MultiIndex:
+    """Label a row for each effect at each look. With more arms, `effects` has several levels."""
+    every_look = np.tile(np.arange(len(effects)), len(looks))
+    levels = [effects.get_level_values(k)[every_look] for k in range(effects.nlevels)]
+    return pd.MultiIndex.from_arrays([looks.repeat(len(effects)).rename("look"), *levels])
 
 
 def _naming_the_looks(names: Sequence[str], warnings_by_look: Sequence[Sequence[str]]) -> list[str]:

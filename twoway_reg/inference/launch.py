@@ -152,7 +152,7 @@ def _joint_covariance(lifts: LogLifts) -> Variance:
     try:
         joint = lifts.covariance(lifts.effect_rows[:3])
     except UnavailableError:
-        raise DesignError(missing_sums(lifts).reason) from None
+        raise DesignError(missing_sums(lifts.estimator).reason) from None
     except DesignError:
         raise no_matrix from None
     if np.shape(joint.value) != (3, 3) or not np.isfinite(joint.value).all():

@@ -13,11 +13,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ..covariance.base import Estimator
 from ..covariance.guarded import COMPARISON_ALPHA
 from ..errors import DesignError, NoAnswer, UnavailableError
 from ..linalg import Array
 from ..regression.levels import Rescaled
 from ..regression.residuals import rescaled_regression
+from ..regression.solved import Regression
 from .doubts import RefusedTable, WarnedTable, design_doubts, doubt_messages, nearly_cancels
 from .estimates import NO_VARIATION, Estimates, Inference
 from .large_units import large_unit_doubts
@@ -27,8 +29,8 @@ from .large_units import large_unit_doubts
 class LogLifts(Inference):
     """The inference of a rescaled regression, whose `effects` are the log lifts."""
 
-    #: The fit's own inference.
-    original: Inference = field(kw_only=True)
+    #: The fit's own regression.
+    original: Regression = field(kw_only=True)
 
     @property
     def solution(self) -> Rescaled:
@@ -46,7 +48,7 @@ class LogLifts(Inference):
 
     def warnings(self) -> list[str]:
         """Return the doubts about the fit's design, and then those about the lifts."""
-        messages = design_doubts(self.original.regression, self.estimator)
+        messages = design_doubts(self.original, self.estimator)
         return messages + doubt_messages(self.effects.doubts)
 
     def log_contrasts(self, weights: Array, names: Sequence[str]) -> Estimates:
@@ -89,23 +91,30 @@ class LogLifts(Inference):
 
 def log_lifts(inference: Inference) -> LogLifts | NoAnswer:
     """Return a fit's log lifts under its own estimator, or the reason why it has none."""
-    regression = rescaled_regression(inference.regression)
-    if isinstance(regression, NoAnswer):
-        return regression
+    return log_lifts_under(inference.regression, inference.estimator, inference.use_t)
+
+
+def log_lifts_under(
+    regression: Regression, estimator: Estimator, use_t: bool | None = None
+) -> LogLifts | NoAnswer:
+    """Do as `log_lifts` does, where nothing else is wanted of the regression."""
+    rescaled = rescaled_regression(regression)
+    if isinstance(rescaled, NoAnswer):
+        return rescaled
     try:
-        lifts = LogLifts(regression, inference.estimator, inference.use_t, original=inference)
+        lifts = LogLifts(rescaled, estimator, use_t, original=regression)
         lifts.warnings()  # This computes the variances, so that any refusal comes now.
     except UnavailableError:
-        return missing_sums(inference)
+        return missing_sums(estimator)
     except DesignError as error:
         return NoAnswer(str(error))
     return lifts
 
 
-def missing_sums(inference: Inference) -> NoAnswer:
+def missing_sums(estimator: Estimator) -> NoAnswer:
     """Return the refusal for an estimator that needs a second pass which was not made."""
     return NoAnswer(
-        f"Under cov_type={inference.estimator.name!r} this needs sums that are not kept by a "
+        f"Under cov_type={estimator.name!r} this needs sums that are not kept by a "
         "scorecard or a subgroup on an engine, or by a file that an earlier release saved. Use "
         "cov_type='guarded', or fit this outcome or subgroup alone, from the data."
     )

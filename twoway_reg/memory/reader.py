@@ -92,6 +92,7 @@ class MemoryReader:
     def steps(self) -> dict[Period, Steps]:
         assert self._steps is not None
         steps = {self._request.experiment: self._steps}
+        self._steps = None  # They take much memory, and are asked for only once.
         history = self._request.history
         if history is not None:
             table = self._tables[history]

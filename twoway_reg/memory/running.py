@@ -86,20 +86,19 @@ class RunningPairs:
         self._variables = list(variables)
         design = Design(units[0].side, units[1].side)
 
-        now_keys, now_order = Listed(design, now.position).by_cell
-        if past is None:
-            keys = union(now_keys, now_keys[:0])
-        else:
+        looks = len(experiment.timing.earlier_looks)
+        keys, self._steps = _sort(now, design, looks)
+        if past is not None:
+            now_keys = keys
             past_keys, past_order = Listed(design, past.position).by_cell
             keys = union(now_keys, past_keys)
+            self._steps.rows[:] = np.searchsorted(keys, now_keys)[self._steps.rows]
+            del now_keys
         self._listed = PairList(design, keys)
         self._placement = Listed.of_keys(design, keys)
 
-        looks = len(experiment.timing.earlier_looks)
         #: How many events each look takes in all.
         self.events_by_look = np.bincount(now.look, now.events, looks).cumsum()[:looks]
-        self._steps = _sort(now, now_order, np.searchsorted(keys, now_keys), looks)
-        del now_keys, now_order
         if past is not None:
             rows = np.searchsorted(keys, past_keys)
             self._store_history(past, past_order, rows, histories)
@@ -162,9 +161,11 @@ class _RunningTotal:
         if adds_up:
             dtype = np.dtype(float if self._is_float else np.int64)
         self.values = np.zeros(rows, dtype)
-        # What `without_round_off` needs: the sums of the steps' absolute values, and their number.
-        self._gross = np.zeros(rows if self._is_float else 0)
-        self._sizes = np.zeros(len(self._gross), np.int32)
+        # What `without_round_off` needs: the steps' number, and the sums of their absolute values.
+        self._sizes = np.zeros(rows if self._is_float else 0, np.int32)
+        self._gross = self.values
+        if self._is_float and (steps < 0).any():
+            self._gross = np.zeros(rows)
 
     def add(self, rows: Array, starts: Array, steps: Array) -> None:
         """Add some steps. Those of each of the `rows` are consecutive, and begin at `starts`."""
@@ -183,15 +184,20 @@ class _RunningTotal:
         self.values[rows] = sums
 
 
-def _sort(steps: Steps, order: Array, rows: Array, looks: int) -> _SortedSteps:
-    """Sort steps by look. In the given `order`, they have the ascending `rows`."""
+def _sort(steps: Steps, design: Design, looks: int) -> tuple[Array, _SortedSteps]:
+    """Return the distinct keys of the steps' pairs, and the steps with their rows among those."""
+    keys, order = Listed(design, steps.position).by_cell
+    is_new_pair = np.diff(keys, prepend=-1) > 0
+    keys = keys[is_new_pair]
+
     look = steps.look[order]
     by_look = np.argsort(look, kind="stable")
     edges = np.searchsorted(look[by_look], np.arange(looks + 1))
     by_look = by_look[: edges[-1]]  # No look takes the rest.
-    taken = order[by_look]
-    columns = {name: values[taken] for name, values in steps.columns.items()}
-    return _SortedSteps(rows[by_look], columns, edges)
+    order = order[by_look]
+    rows = np.cumsum(is_new_pair)[by_look] - 1
+    columns = {name: values[order] for name, values in steps.columns.items()}
+    return keys, _SortedSteps(rows, columns, edges)
 
 
 def _run_starts(rows: Array) -> Array:

@@ -15,7 +15,6 @@ from ..covariance.base import Estimator
 from ..data.times import Moment, written
 from ..errors import DesignError, NoAnswer
 from ..inference.course import LiftsAtLook, lifts_at_look
-from ..inference.estimates import Inference
 from ..memory.pairs import PairTable
 from ..memory.running import RunningPairs
 from ..regression.fitting import Specification, fit_regression, refit
@@ -68,7 +67,7 @@ def fit_looks(
             return fit
         try:
             regression = fit_at_look(specifications[k], fit.regression)
-            return lifts_at_look(Inference(regression, estimator))
+            return lifts_at_look(regression, estimator)
         except DesignError as error:
             return NoAnswer(str(error))
 
@@ -130,7 +129,9 @@ def _fit_afresh(dataset: Dataset, specification: Specification, _whole: Regressi
 
 
 def _lifts_of_whole(fit: ResultState | NoAnswer) -> LiftsAtLook | NoAnswer:
-    return fit if isinstance(fit, NoAnswer) else lifts_at_look(fit.inference)
+    if isinstance(fit, NoAnswer):
+        return fit
+    return lifts_at_look(fit.regression, fit.inference.estimator)
 
 
 def _after_the_data(times: Sequence[Moment], events: Sequence[int], in_all: int) -> list[str]:

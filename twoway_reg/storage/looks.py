@@ -5,12 +5,10 @@ from __future__ import annotations
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..errors import NoAnswer
 from ..inference.course import LiftsAtLook
-from ..inference.estimates import Estimates
 from ..pipeline.looks import Looks
 from .values import Packed, pack_array, pack_labels, unpack_array, unpack_labels
 
@@ -54,13 +52,10 @@ def _pack_lifts(lifts: LiftsAtLook | NoAnswer) -> Packed | str:
     """Write one metric at one look. The format has the reason, as text, if there is no answer."""
     if isinstance(lifts, NoAnswer):
         return lifts.reason
-    logs = lifts.logs
-    figures = np.array([logs.estimate, logs.std_error, logs.statistic, logs.df])
-    return {"logs": pack_array(figures), "warnings": list(lifts.warnings)}
+    return {"logs": pack_array(lifts.logs), "warnings": list(lifts.warnings)}
 
 
 def _unpack_lifts(packed: Packed | str) -> LiftsAtLook | NoAnswer:
     if isinstance(packed, str):
         return NoAnswer(packed)
-    estimate, std_error, statistic, df = unpack_array(packed["logs"])
-    return LiftsAtLook(Estimates(estimate, std_error, statistic, df, []), packed["warnings"])
+    return LiftsAtLook(unpack_array(packed["logs"]), packed["warnings"])
