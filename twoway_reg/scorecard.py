@@ -25,7 +25,9 @@ from .pipeline.read import read
 from .pipeline.scorecard_fit import ScorecardSettings, fit_scorecard
 from .pipeline.scorecard_state import AS_INTENDED, ScorecardState
 from .reporting.render import TablesSummary
-from .reporting.scorecards import plot_scorecard, summarize_scorecard
+from .reporting.report import write_report
+from .reporting.scorecard_plots import plot_over_time, plot_scorecard
+from .reporting.scorecards import summarize_scorecard
 
 #: The keywords that `scorecard` names in its signature. The rest are those of `Options`.
 _NAMED_KEYWORDS = (
@@ -234,12 +236,64 @@ class Scorecard:
         """As `TwoSidedOLSResults.sample_ratio`, by default with any fractions of `scorecard`."""
         return self._state.sample_ratio((buyer_fraction, seller_fraction)).shown()
 
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> TablesSummary:
-        """One page: the design, each metric's control level and effects, and its warnings.
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        title: str | None = None,
+        per: str = "pair",
+        by: str | None = None,
+    ) -> TablesSummary:
+        """One page: the design, any failed checks, and each metric's lifts and launch effect.
 
-        The result prints as text, and has ``as_html`` and ``as_latex``.
+        A metric that has no lift shows its change instead. With ``looks=``, the intervals are
+        those of `over_time`.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the intervals' coverage, and the level of the stars.
+        title : str, optional
+            The page's heading.
+        per, by
+            As in `effects`. `per` scales the changes, and `by` adds a section for each subgroup.
+
+        Returns
+        -------
+        summary
+            It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return summarize_scorecard(self._state, alpha, title)
+        return summarize_scorecard(self._state, alpha, title, per, by)
+
+    def report(self, path: Any = None, *, alpha: float = 0.05, title: str | None = None) -> str:
+        """One HTML page for a team to decide from, which needs no other file and no network.
+
+        It has the dates and counts, the checks, the lifts and the launch effect, every column of
+        ``subgroups=`` and, with ``looks=``, the course over time. It needs the extra ``plot``.
+
+        Parameters
+        ----------
+        path : path, optional
+            Where to write the page, as UTF-8.
+        alpha : float
+            As in `summary`.
+        title : str, optional
+            The page's heading.
+
+        Returns
+        -------
+        str
+            The page.
+
+        Examples
+        --------
+        >>> from twoway_reg import gaussian_population, scorecard
+        >>> data = gaussian_population(seed=0).sample(seed=1).eval("sales = y + 30")
+        >>> card = scorecard(data, ["sales"], primary="sales")
+        >>> card.report(title="Free delivery")[:15]
+        '<!DOCTYPE html>'
+        """
+        return write_report(self._state, path, alpha, title)
 
     def plot(
         self,
@@ -248,19 +302,48 @@ class Scorecard:
         alpha: float = 0.05,
         relative: bool = True,
         ax: Any = None,
+        by: str | None = None,
     ) -> Any:
-        """Draw a forest plot of the metrics, and return the matplotlib ``Axes``.
+        """Draw a forest plot of the figures in `summary`, and return the matplotlib ``Axes``.
 
         Parameters
         ----------
         effects : str or list, optional
-            Which effects to show. By default, all of them.
-        alpha, relative
-            As in `effects`, but the default is relative effects, in percent.
+            Which effects to show, of which ``"launch"`` may be one. By default, all of them.
+        alpha : float
+            As in `summary`.
+        relative : bool
+            Whether to draw the lifts, or else the changes per pair. Among lifts, a metric that has
+            none gets its change in writing.
         ax : Axes, optional
             Where to draw.
+        by : str, optional
+            A column of ``subgroups=``. Each metric then has a line for each level.
         """
-        return plot_scorecard(self._state, effects, alpha, relative, ax)
+        return plot_scorecard(self._state, effects, alpha, relative, by, ax)
+
+    def plot_over_time(
+        self,
+        metric: str | None = None,
+        effect: str = "total",
+        *,
+        ax: Any = None,
+        alpha: float = 0.05,
+    ) -> Any:
+        """Draw one metric's rows of `over_time` with their band, and return the ``Axes``.
+
+        Parameters
+        ----------
+        metric : str, optional
+            By default the primary metric, or else the first.
+        effect : str
+            Which effect to show. With more arms, ``"total"`` means every total.
+        ax : Axes, optional
+            Where to draw.
+        alpha : float
+            As in `over_time`.
+        """
+        return plot_over_time(self._state, metric, effect, alpha, ax)
 
     def save(self, fname: Any) -> None:
         """Pickle to a path or a binary file. The sums are saved, and never the pairs."""

@@ -9,6 +9,7 @@ import numpy as np
 from ..covariance import Optimized
 from ..covariance.guarded import COMPARISON_ALPHA
 from ..errors import check_choice
+from ..regression.solved import Regression
 from .doubts import CLEAR_OF_ZERO, WarnedTable, doubt_messages, has_a_giant
 from .estimates import Estimates, Inference
 
@@ -47,10 +48,14 @@ class Scale:
         regression = inference.regression
         if self.per == "pair" or regression.is_ratio:
             return inference.effects
-        design = regression.design
-        counts = {"buyer": len(design.buyers), "seller": len(design.sellers), "market": 1}
-        pairs_per_unit = regression.nobs / counts[self.per]
-        return inference.effects.scaled(pairs_per_unit)
+        return inference.effects.scaled(pairs_per(regression, self.per))
+
+
+def pairs_per(regression: Regression, unit: str) -> float:
+    """Return the number of pairs for each "buyer", each "seller" or the "market"."""
+    design = regression.design
+    counts = {"buyer": len(design.buyers), "seller": len(design.sellers), "market": 1}
+    return regression.nobs / counts[unit]
 
 
 def cell_means(inference: Inference) -> Estimates:

@@ -62,6 +62,11 @@ class ScorecardState:
         """How many times the team planned to look at the results."""
         return 1 if self.looks is None else self.looks.planned
 
+    @property
+    def adjusts_p_values(self) -> bool:
+        """Whether ``p_adjusted`` is meant to differ from ``p_value``."""
+        return self.correction is not None or self.planned_looks > 1
+
     def alpha_of_a_look(self, alpha: float) -> float:
         """Return the alpha of each look's intervals that makes `alpha` hold for all of them."""
         check_fraction("alpha", alpha)
@@ -91,16 +96,16 @@ class ScorecardState:
     def all_warnings(self) -> list[str]:
         """Return the warnings about the data, and then those of the metrics."""
         warnings_by_metric = {name: self.warnings_of(name) for name in self.metrics}
-        return [*self.warnings, *_naming_the_metrics(warnings_by_metric)]
+        return [*self.warnings, *naming_the_metrics(warnings_by_metric)]
 
     def effects(self, scale: Scale, by: str | None, alpha: float) -> WarnedTable:
         """Tabulate every metric's effects, with p-values that are corrected across the metrics."""
-        tables = self.tabulate(lambda fit: fit.effects(scale, by, alpha))
+        tables = self._tabulate(lambda fit: fit.effects(scale, by, alpha))
         return self.with_adjusted_p_values(tables, alpha)
 
     def lifts(self, by: str | None, alpha: float) -> WarnedTable:
         """Tabulate every metric's lifts, with corrected p-values."""
-        return self.with_adjusted_p_values(self.tabulate(lambda fit: fit.lifts(by, alpha)), alpha)
+        return self.with_adjusted_p_values(self._tabulate(lambda fit: fit.lifts(by, alpha)), alpha)
 
     def over_time(self, alpha: float) -> WarnedTable:
         """Tabulate every metric's lifts at each look, with intervals that allow for all looks."""
@@ -130,7 +135,7 @@ class ScorecardState:
 
     def launch(self, alpha: float) -> WarnedTable:
         """Tabulate every metric's launch effect and one-sided tests, with corrected p-values."""
-        return self.with_adjusted_p_values(self.tabulate(lambda fit: fit.launch(alpha)), alpha)
+        return self.with_adjusted_p_values(self._tabulate(lambda fit: fit.launch(alpha)), alpha)
 
     def with_adjusted_p_values(
         self, tables_by_metric: Mapping[str, WarnedTable], alpha: float
@@ -152,11 +157,11 @@ class ScorecardState:
 
     def cell_means(self, alpha: float) -> WarnedTable:
         """Tabulate every metric's adjusted mean, or its ratio, in each cell."""
-        return _stacked(self.tabulate(lambda fit: fit.cell_means(alpha)))
+        return _stacked(self._tabulate(lambda fit: fit.cell_means(alpha)))
 
     def subgroup_test(self, by: str, relative: bool) -> WarnedTable:
         """Test, for every metric, that each effect or lift is the same in all levels of `by`."""
-        return _stacked(self.tabulate(lambda fit: fit.subgroup_test(by, relative)))
+        return _stacked(self._tabulate(lambda fit: fit.subgroup_test(by, relative)))
 
     def sample_ratio(self, fractions: Sequence[Any]) -> WarnedTable:
         """Compare the arms' sizes with each side's fraction. `AS_INTENDED` may stand for one."""
@@ -170,9 +175,11 @@ class ScorecardState:
                 shares.append(intended_shares(side, given))
         return compare_shares(self.design, shares)
 
-    def tabulate(self, make_table: Callable[[ResultState], WarnedTable]) -> dict[str, WarnedTable]:
-        """Make a table for every metric, in order. One with no answer gets a table of NaN."""
-        answered = {name: make_table(fit) for name, fit in self.fits.items()}
+    def _tabulate(self, make_table: Callable[[ResultState], WarnedTable]) -> dict[str, WarnedTable]:
+        return self.with_blanks({name: make_table(fit) for name, fit in self.fits.items()})
+
+    def with_blanks(self, answered: Mapping[str, WarnedTable]) -> dict[str, WarnedTable]:
+        """Give every metric a table, in order. One with no answer gets a table of NaN."""
         blank = next(iter(answered.values())).table * np.nan
         tables = {}
         for name in self.metrics:
@@ -187,10 +194,10 @@ def _stacked(tables_by_metric: Mapping[str, WarnedTable]) -> WarnedTable:
     """Put the metrics' tables one under another, with the metric as the index's first level."""
     tables = {name: warned.table for name, warned in tables_by_metric.items()}
     warnings = {name: warned.warnings for name, warned in tables_by_metric.items()}
-    return WarnedTable(pd.concat(tables, names=["metric"]), _naming_the_metrics(warnings))
+    return WarnedTable(pd.concat(tables, names=["metric"]), naming_the_metrics(warnings))
 
 
-def _naming_the_metrics(warnings_by_metric: Mapping[str, Sequence[str]]) -> list[str]:
+def naming_the_metrics(warnings_by_metric: Mapping[str, Sequence[str]]) -> list[str]:
     """Return each distinct warning once, after the names of the metrics that it concerns."""
     metrics_by_warning: dict[str, list[str]] = {}
     for name, warnings in warnings_by_metric.items():

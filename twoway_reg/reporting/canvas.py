@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import importlib
+import io
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -17,15 +19,32 @@ def axes(ax: Any = None, height: float = HEIGHT) -> Any:
     """Return the user's axes or, if `ax` is None, those of a new figure."""
     if ax is not None:
         return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            "Plots need matplotlib. Install it with 'pip install matplotlib'."
-        ) from error
-    _, ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
+    figure = _matplotlib("pyplot").figure(figsize=(6.4, height), layout="constrained")
+    return _only_axes(figure)
+
+
+def unshown_axes(width: float, height: float) -> Any:
+    """Return the axes of a new figure that no window or notebook will show. Sizes are in inches."""
+    figure = _matplotlib("figure").Figure(figsize=(width, height), layout="constrained")
+    return _only_axes(figure)
+
+
+def as_svg(ax: Any) -> bytes:
+    """Write a figure as SVG, which is the same each time."""
+    picture = io.BytesIO()
+    settings = {"svg.hashsalt": "twoway_reg", "svg.fonttype": "path"}
+    no_metadata = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+    with _matplotlib("").rc_context(settings):
+        ax.figure.savefig(picture, format="svg", metadata=no_metadata)
+    return picture.getvalue()
+
+
+def date_axis(ax: Any) -> None:
+    """Give an x axis of times a few short labels."""
+    dates = _matplotlib("dates")
+    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def text(label: Any, width: int = 70) -> str:
@@ -41,3 +60,20 @@ def legend(ax: Any, handles: Sequence[Any], labels: Sequence[Any], title: str = 
     box.set_title(text(title, 22))
     for entry, label in zip(box.get_texts(), labels, strict=True):
         entry.set_text(text(label, 24))
+
+
+def _only_axes(figure: Any) -> Any:
+    ax = figure.subplots()
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _matplotlib(module: str) -> Any:
+    """Import one of matplotlib's modules or, given "", the package itself."""
+    try:
+        return importlib.import_module(f"matplotlib.{module}".rstrip("."))
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib, which the extra 'plot' has. Install it with "
+            "'pip install matplotlib'."
+        ) from error

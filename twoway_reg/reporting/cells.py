@@ -17,7 +17,7 @@ from typing import Literal
 class Banner:
     """A row whose text spans the table. A heading starts a section; with no text it is a rule."""
 
-    kind: Literal["heading", "warning"]
+    kind: Literal["heading", "warning", "remark"]
     text: str = ""
     #: What follows a heading's text, in plain type.
     detail: str = ""

@@ -1,17 +1,20 @@
-"""Several fits side by side, for a paper: a column for each fit, and two rows for each effect."""
+"""Several fits side by side, for a paper: a column for each fit, and some rows for each effect."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..errors import DesignError, counted
-from ..pipeline.states import ResultState, result_states
+from ..design.cells import EFFECTS
+from ..errors import DesignError, check_choice, warn
+from ..pipeline.states import ResultState
 from . import facts, formatting
 from .cells import Banner, Row
+from .comparison_columns import FitColumn, read_columns
+from .comparison_style import FigureStyle
 from .render import EffectsTable
 from .table import ReportTable
 
@@ -19,77 +22,144 @@ from .table import ReportTable
 _LONGEST_ADJUSTMENT = 30
 
 
-def effects_table(results: Any, names: Sequence[str] | None = None) -> EffectsTable:
-    """Set the effects of several fits side by side, as a regression table for a paper.
+class _EffectRow(NamedTuple):
+    """An effect's name, and the user's label for it if they gave one."""
 
-    The effects are rows, with their standard errors in parentheses. Below them are each fit's
-    outcome, control mean, adjustment, variance and counts, and notes that repeat its warnings.
+    name: str
+    label: str | None = None
+
+
+def effects_table(
+    results: Any,
+    names: Sequence[str] | None = None,
+    *,
+    stars: bool | Sequence[float] = False,
+    below: str | Sequence[str] = "std_error",
+    digits: int | None = None,
+    scale: float = 1,
+    effects: str | Sequence[str] | Mapping[str, str] | None = None,
+    notes: bool | str | Sequence[str] = True,
+) -> EffectsTable:
+    """Set the effects of several fits or metrics side by side, as a regression table for a paper.
+
+    The effects are rows, in the outcome's own units. Below them are each fit's outcome, control
+    mean, adjustment, variance and counts, and notes that repeat its warnings.
 
     Parameters
     ----------
-    results : list or mapping of TwoSidedOLSResults
-        A mapping's keys name the columns.
+    results : list or mapping of TwoSidedOLSResults, or Scorecard
+        A mapping's keys name the columns. A scorecard has a column for each metric, and its stars
+        and p-values are those of ``p_adjusted``.
     names : list of str, optional
-        A name for each column. By default they are numbered.
+        A name for each column. By default fits are numbered, and metrics have their own names.
+    stars : bool or list of float
+        ``True`` marks p below 0.1, 0.05 and 0.01. A list gives your own levels.
+    below : {"std_error", "p_value", "interval"}, or a list of them
+        What stands under each estimate. Intervals are at 95%.
+    digits : int, optional
+        The number of decimals. By default it suits the standard errors. A p-value always has three.
+    scale : float
+        A factor for every figure that is in the outcome's units, such as 1e4. A note states it.
+    effects : list or mapping, optional
+        Which effects to show, in order. A mapping also gives their labels. With more arms,
+        ``"total"`` means every total.
+    notes : bool, str or list of str
+        ``False`` leaves the notes out, and text replaces them.
 
     Returns
     -------
     table
         It prints, and shows in a notebook. ``as_latex()``, which needs the booktabs package,
-        ``as_html()`` and ``as_markdown()`` give text, and ``frame`` is a DataFrame of its cells.
-    """
-    if isinstance(results, Mapping):
-        if names is None:
-            names = list(results)
-        results = results.values()
-    fits = _read_fits(results)
-    column_names = _column_names(names, len(fits))
+        ``as_html()``, ``as_markdown()`` and ``as_csv()`` give text, and ``frame`` is a DataFrame of
+        its cells.
 
-    scales = [_rounding_scale(fit, fits) for fit in fits]
+    Warns
+    -----
+    InferenceWarning
+        With each warning of the fits, if `notes` leaves it out of the table.
+
+    Examples
+    --------
+    >>> from twoway_reg import TwoSidedOLS, effects_table, gaussian_population
+    >>> data = gaussian_population(seed=0).sample(seed=1)
+    >>> results = TwoSidedOLS.from_formula("y ~ C(wb)*C(ws)", data).fit("guarded")
+    >>> table = effects_table([results], stars=True, digits=2, effects={"total": "Both treated"})
+    >>> table.frame.head(2)
+                      (1)
+    Both treated  4.33***
+                   (0.29)
+    """
+    style = FigureStyle.of(stars, below, digits, scale)
+    own_notes = _own_notes(notes)
+    columns = read_columns(results, names)
+    column_names = [column.name for column in columns]
+    fits = [column.fit for column in columns if column.fit is not None]
+    precisions = [_precision(column.fit, fits) for column in columns]
     # If any fit's covariates are too long for the table, the notes name those of every fit.
     covariates_in_table = all(_has_short_adjustment(fit) for fit in fits)
-    effect_rows = _effect_rows(fits, scales)
-    fact_rows = _fact_rows(fits, scales, covariates_in_table)
 
     # The frame keeps the effects' names as a program knows them, and the printed table does not.
-    frame_rows = effect_rows + fact_rows
+    frame_rows = []
+    printed_rows: list[Row] = []
+    cells_by_effect = _effect_cells(columns, precisions, style)
+    for name, label in _chosen_rows(effects, list(cells_by_effect)):
+        estimates, *rows_below = cells_by_effect[name]
+        unnamed = [["", *cells] for cells in rows_below]
+        printed_label = _capitalized(facts.effect_label(name)) if label is None else label
+        frame_rows += [[name if label is None else label, *estimates], *unnamed]
+        printed_rows += [[printed_label, *estimates], *unnamed]
+    fact_rows = _fact_rows(columns, precisions, style, covariates_in_table)
+    frame_rows += fact_rows
+    printed_rows += [Banner("heading"), *fact_rows]
+
     frame = pd.DataFrame(
         [row[1:] for row in frame_rows], index=[row[0] for row in frame_rows], columns=column_names
     )
-    printed_rows: list[Row] = []
-    for effect, *cells in effect_rows:
-        printed_rows.append([_capitalized(facts.effect_label(effect)), *cells])
-    printed_rows.append(Banner("heading"))
-    printed_rows += fact_rows
     table = ReportTable(["", *column_names], printed_rows, centred=True)
-    return EffectsTable(table, _notes(fits, column_names, covariates_in_table), frame)
+    if own_notes is not None:
+        warn(_naming_the_columns(columns, [column.warnings for column in columns]))
+        return EffectsTable(table, own_notes, frame, numbered=False)
+    by_column = [_notes_of(column, style, covariates_in_table) for column in columns]
+    return EffectsTable(table, style.notes() + _naming_the_columns(columns, by_column), frame)
 
 
-def _read_fits(results: Any) -> list[ResultState]:
-    """Return the state of one result, or of each of several. Refuse anything else."""
-    listed = list(results) if pd.api.types.is_list_like(results) else [results]
-    fits = result_states(listed)
-    if not fits:
-        raise DesignError(
-            "effects_table takes a list of what TwoSidedOLS.fit() returns, as in "
-            "effects_table([plain.fit('guarded'), adjusted.fit('guarded')])."
-        )
-    return fits
+def _own_notes(notes: Any) -> list[str] | None:
+    """Return the notes that replace the usual ones, or None if the usual ones are wanted."""
+    if notes is None or isinstance(notes, bool | np.bool_):
+        return None if notes is None or notes else []
+    texts = list(notes) if isinstance(notes, list | tuple) else [notes]
+    if not all(isinstance(text, str) for text in texts):
+        raise DesignError(f"notes must be True, False, text or a list of texts, not {notes!r}.")
+    return [text for text in texts if text.strip()]
 
 
-def _column_names(names: Any, fit_count: int) -> list[str]:
-    """Return the user's names for the columns as text, or else "(1)", "(2)" and so on."""
-    if names is None:
-        return [f"({number})" for number in range(1, fit_count + 1)]
-    if pd.api.types.is_list_like(names):
-        column_names = [str(name) for name in names]
-        if len(column_names) == fit_count:
-            return column_names
-    raise DesignError(f"names must be a list of {counted(fit_count, 'name')}, one for each fit.")
+def _chosen_rows(effects: Any, available: Sequence[str]) -> list[_EffectRow]:
+    """Return the rows that ``effects=`` asks for, among the names of the fits' effects."""
+    if effects is None:
+        return [_EffectRow(name) for name in available]
+    wanted = list(effects) if pd.api.types.is_list_like(effects) else [effects]
+    if not wanted:
+        raise DesignError("effects names no effect. Leave it out to have them all.")
+    rows = {}
+    for effect in wanted:
+        check_choice("effect", effect, dict.fromkeys([*EFFECTS, *available]))
+        for name in available:
+            kind, bracket, arms = name.partition("[")
+            if effect not in (name, kind):
+                continue
+            label = None
+            if isinstance(effects, Mapping):
+                label = str(effects[effect])
+                if effect != name:  # One label serves several arms, which must be told apart.
+                    label += f" {bracket}{arms}"
+            rows[name] = _EffectRow(name, label)
+    return list(rows.values())
 
 
-def _rounding_scale(fit: ResultState, fits: Sequence[ResultState]) -> float:
+def _precision(fit: ResultState | None, fits: Sequence[ResultState]) -> float:
     """Return the scale to which a fit is rounded. All the fits of one outcome share it."""
+    if fit is None:
+        return 0.0
     alike = [other.inference.effects for other in fits if other.model.outcome == fit.model.outcome]
     estimates = np.concatenate([effects.estimate for effects in alike])
     errors = np.concatenate([effects.std_error for effects in alike])
@@ -103,39 +173,38 @@ def _has_short_adjustment(fit: ResultState) -> bool:
     return len(full) <= max(len(brief), _LONGEST_ADJUSTMENT)
 
 
-def _effect_rows(fits: Sequence[ResultState], scales: Sequence[float]) -> list[list[str]]:
-    """Return two rows for each effect: its name and estimates, then no name and its errors."""
-    estimate_columns = []
-    error_columns = []
-    for fit, scale in zip(fits, scales, strict=True):
-        effects = fit.inference.effects
-        estimates = {}
-        errors = {}
-        for k, effect in enumerate(fit.design.effect_names):
-            estimates[effect] = formatting.number(effects.estimate[k], scale)
-            error = formatting.number(effects.std_error[k], scale)
-            errors[effect] = f"({error})" if error else ""
-        estimate_columns.append(estimates)
-        error_columns.append(errors)
-
-    errors_by_effect = _by_row(error_columns)
-    rows = []
-    for effect, cells in _by_row(estimate_columns).items():
-        rows.append([effect, *cells])
-        rows.append(["", *errors_by_effect[effect]])
-    return rows
+def _effect_cells(
+    columns: Sequence[FitColumn], precisions: Sequence[float], style: FigureStyle
+) -> dict[str, list[list[str]]]:
+    """Return each effect's cells, indexed (row, column): its estimates, then what is below them."""
+    height = 1 + len(style.below)
+    by_effect: dict[str, list[list[str]]] = {}
+    for k, column in enumerate(columns):
+        if column.fit is None:
+            continue
+        effects = column.effects.to_dict("records")
+        for name, effect in zip(column.fit.design.effect_names, effects, strict=True):
+            rows = by_effect.setdefault(name, [[""] * len(columns) for _ in range(height)])
+            for row, cell in zip(rows, style.cells(effect, precisions[k]), strict=True):
+                row[k] = cell
+    return by_effect
 
 
 def _fact_rows(
-    fits: Sequence[ResultState], scales: Sequence[float], covariates_in_table: bool
+    columns: Sequence[FitColumn],
+    precisions: Sequence[float],
+    style: FigureStyle,
+    covariates_in_table: bool,
 ) -> list[list[str]]:
-    """Return the rows under the effects, which say what was fitted and how."""
-    columns = []
-    for fit, scale in zip(fits, scales, strict=True):
-        control_mean = fit.regression.solution.cell_means[-1, -1]
-        column = {
+    """Return the rows under the effects, which say what was fitted and how. Gaps are blank."""
+    rows: dict[str, list[str]] = {}
+    for k, column in enumerate(columns):
+        fit = column.fit
+        if fit is None:
+            continue
+        cells = {
             "Outcome": fit.model.outcome,
-            "Control mean": formatting.number(control_mean, scale),
+            "Control mean": style.number(facts.control_mean(fit.regression), precisions[k]),
             "Adjustment": facts.adjustment(fit.model, with_covariates=covariates_in_table),
             "Variance": facts.variance(fit.inference),
             "Buyers": f"{len(fit.design.buyers):,}",
@@ -143,50 +212,41 @@ def _fact_rows(
             "Pairs": f"{fit.regression.nobs:,.0f}",
         }
         for groups in facts.group_counts(fit.design):
-            column[groups.name] = f"{groups.number:,}"
-        columns.append(column)
-    return [[name, *cells] for name, cells in _by_row(columns).items()]
+            cells[groups.name] = f"{groups.number:,}"
+        for name, cell in cells.items():
+            rows.setdefault(name, [""] * len(columns))[k] = cell
+    return [[name, *cells] for name, cells in rows.items()]
 
 
-def _by_row(columns: Sequence[Mapping[str, str]]) -> dict[str, list[str]]:
-    """Turn columns, each keyed by its rows' names, into rows. Gaps are left blank."""
-    rows: dict[str, list[str]] = {}
-    for k, column in enumerate(columns):
-        for name, cell in column.items():
-            row = rows.setdefault(name, [""] * len(columns))
-            row[k] = cell
-    return rows
-
-
-def _notes(
-    fits: Sequence[ResultState], column_names: Sequence[str], covariates_in_table: bool
+def _naming_the_columns(
+    columns: Sequence[FitColumn], notes_by_column: Sequence[Sequence[str]]
 ) -> list[str]:
     """Return each note once, after the names of its columns unless it concerns them all."""
-    columns_by_note: dict[str, list[str]] = {}
-    for fit, column_name in zip(fits, column_names, strict=True):
-        for note in _notes_of_fit(fit, covariates_in_table):
-            columns_by_note.setdefault(note, []).append(column_name)
-
-    notes = ["Standard errors are in parentheses."]
-    for note, columns in columns_by_note.items():
-        if len(columns) == len(fits):
-            notes.append(note)
-        else:
-            notes.append(f"{'; '.join(columns)}. {note}")
-    return notes
+    names_by_note: dict[str, list[str]] = {}
+    for column, notes in zip(columns, notes_by_column, strict=True):
+        for note in dict.fromkeys(notes):
+            names_by_note.setdefault(note, []).append(column.name)
+    return [
+        note if len(names) == len(columns) else f"{'; '.join(names)}. {note}"
+        for note, names in names_by_note.items()
+    ]
 
 
-def _notes_of_fit(fit: ResultState, covariates_in_table: bool) -> list[str]:
-    """Return one fit's warnings and notes, without repeats."""
-    notes = [f"Warning: {warning}" for warning in fit.warnings()]
-    notes += fit.model.notes
+def _notes_of(column: FitColumn, style: FigureStyle, covariates_in_table: bool) -> list[str]:
+    """Return one column's warnings and notes."""
+    notes = list(column.adjustment_notes) if style.shows_tests else []
+    notes += [f"Warning: {warning}" for warning in column.warnings]
+    notes += column.notes
+    fit = column.fit
+    if fit is None:
+        return notes
     if not covariates_in_table:
         full = facts.adjustment(fit.model)
         if full != facts.adjustment(fit.model, with_covariates=False):
             notes.append(f"Adjustment: {full}.")
     if not fit.regression.layout.saturated:
         notes.append(facts.restriction_note(fit.inference))
-    return list(dict.fromkeys(notes))
+    return notes
 
 
 def _capitalized(words: str) -> str:

@@ -7,13 +7,14 @@ goes under the tables.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..design.cells import EFFECTS, Design
 from ..design.sides import Side
-from ..errors import counted
+from ..errors import DesignError, check_choice, counted
 from ..inference.checks.verdict import Check
 from ..inference.estimates import Inference
 from ..pipeline.states import ModelState
@@ -50,6 +51,12 @@ def design_facts(regression: Regression) -> list[list[str]]:
     return facts
 
 
+def control_mean(regression: Regression) -> float:
+    """Return the control cell's adjusted mean or ratio, or NaN if the denominator is zero there."""
+    solution = regression.solution
+    return np.nan if solution.undefined[-1, -1] else solution.cell_means[-1, -1]
+
+
 def group_counts(design: Design) -> list[GroupCount]:
     """Count any blocks, and each side's strata and clusters. A plain design gives an empty list."""
     counts = []
@@ -78,6 +85,14 @@ def extension_notes(model: ModelState) -> list[str]:
 
 
 def check_notes(checks: Sequence[Check]) -> list[str]:
+    """Return a note of the checks' results, if any had something to test."""
+    results = check_results(checks)
+    if not results:
+        return []
+    return [" ".join(["The data were checked against the declared design.", *results])]
+
+
+def check_results(checks: Sequence[Check]) -> list[str]:
     """Say which checks of the design failed, and which passed, if any had something to test."""
     names_by_result: dict[str, list[str]] = {"Failed": [], "Passed": [], "Nothing to test": []}
     for check in checks:
@@ -89,11 +104,7 @@ def check_notes(checks: Sequence[Check]) -> list[str]:
             names_by_result["Passed"].append(check.name)
     if not (names_by_result["Failed"] or names_by_result["Passed"]):
         return []
-    sentences = ["The data were checked against the declared design."]
-    for result, names in names_by_result.items():
-        if names:
-            sentences.append(f"{result}: {', '.join(names)}.")
-    return [" ".join(sentences)]
+    return [f"{result}: {', '.join(names)}." for result, names in names_by_result.items() if names]
 
 
 def adjustment(model: ModelState, with_covariates: bool = True) -> str:
@@ -166,6 +177,20 @@ def effect_label(effect: str) -> str:
     if kind not in EFFECTS:
         return effect
     return f"{kind.replace('_', ' ')} {bracket}{arms}".rstrip()
+
+
+def chosen_effects(design: Design, effects: Any) -> list[int]:
+    """Return the places of the effects asked for. With more arms, "total" means every total."""
+    wanted = list(effects) if pd.api.types.is_list_like(effects) else [effects]
+    if not wanted:
+        raise DesignError("effects names no effect. Leave it out to have them all.")
+    places = []
+    for effect in wanted:
+        check_choice("effect", effect, dict.fromkeys([*EFFECTS, *design.effect_names]))
+        for k, (*_arms, kind) in enumerate(design.effect_keys):
+            if effect in (design.effect_names[k], kind):
+                places.append(k)
+    return list(dict.fromkeys(places))
 
 
 def _arm_sizes(side: Side) -> str:

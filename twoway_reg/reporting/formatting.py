@@ -25,7 +25,13 @@ def number(value: float, scale: float, digits: int = 3) -> str:
     power = int(np.floor(np.log10(scale))) if 0 < scale < np.inf else 0
     if power < _SMALLEST_POWER or abs(value) >= 10.0**_MOST_DIGITS:
         return f"{value:.3e}"
-    decimals = max(digits - 1 - power, 0)
+    return fixed(value, max(digits - 1 - power, 0))
+
+
+def fixed(value: float, decimals: int) -> str:
+    """Write `value` with so many decimals."""
+    if np.isnan(value):
+        return ""
     rounded = round(value, decimals) + 0.0  # Adding zero turns -0.0 into 0.0.
     return f"{rounded:,.{decimals}f}"
 
@@ -70,7 +76,8 @@ def p_value(value: float) -> str:
 
 def interval_name(alpha: float) -> str:
     """Name an interval by its coverage, as in "95% interval"."""
-    return f"{100 * (1 - alpha):g}% interval"
+    decimals = max(1 - int(np.floor(np.log10(100 * alpha))), 2)  # Two digits of alpha, at least.
+    return f"{round(100 * (1 - alpha), decimals):.15g}% interval"
 
 
 def listing(names: Sequence[str], most: int = 6) -> str:

@@ -20,7 +20,7 @@ _ESCAPES = str.maketrans(
     | {"`": r"\textasciigrave{}", '"': r"\texttt{\char34}", "\n": " ", "\r": " "}
     | {"[": "{[}", "]": "{]}", "*": "{*}"}  # These would join a line break before them.
 )
-_NUMBER = re.compile(r"[-+(<]?[\d,.]+(e[-+]\d+)?[%)]?")
+_NUMBER = re.compile(r"\[?[-+(<]?[\d,.]+(e[-+]\d+)?[%)\],]?\**")
 
 _LETTER_WIDTHS = (
     dict.fromkeys(" ,.:;[]fijl", 0.31)
@@ -147,16 +147,20 @@ def _cell(cell: str, room: float, centred: bool) -> str:
         return rf"\parbox[t]{{{room:.1f}em}}{{{align} {text(cell, room)}\strut}}"
     words = []
     for word in cell.split(" "):
-        escaped = _escape(word)
-        if _NUMBER.fullmatch(word):
-            escaped = escaped.replace("-", r"\ensuremath{-}")
-        words.append(escaped)
+        words.append(_number(word) if _NUMBER.fullmatch(word) else _escape(word))
     return " ".join(words)
 
 
+def _number(word: str) -> str:
+    """Write a number with true minus signs, and with any stars raised."""
+    figure, star, more_stars = word.partition("*")
+    markup = _escape(figure).replace("-", r"\ensuremath{-}")
+    return rf"{markup}\textsuperscript{{{star}{more_stars}}}" if star else markup
+
+
 def _banner(banner: Banner, column_count: int) -> str:
-    """Write a warning in italics, and a heading in bold under a rule."""
-    if banner.kind == "warning":
+    """Write a warning or a remark in italics, and a heading in bold under a rule."""
+    if banner.kind != "heading":
         return _across(rf"\emph{{{text(banner.text)}}}", column_count)
     if not (banner.text or banner.detail):
         return r"\midrule"
@@ -249,7 +253,7 @@ def _column_room(column: Sequence[str], text_room: float) -> float:
     room = 1.0
     for cell in column:
         needed = _width(cell)
-        if not _NUMBER.fullmatch(cell):
+        if not all(map(_NUMBER.fullmatch, cell.split(" "))):
             needed = min(needed, text_room)
         room = max(room, needed)
     return room

@@ -18,13 +18,14 @@ from ..linalg import Array
 from ..pipeline.states import ResultState, result_states
 from . import canvas, facts, formatting
 
-#: The height in inches that a forest plot needs for each interval, and for its axis.
+#: The height in inches that a forest plot needs for an interval, a line of text and its axis.
 _INTERVAL_HEIGHT = 0.15
+_TEXT_HEIGHT = 0.2
 _AXIS_HEIGHT = 0.8
 
 
 class LabelledEstimates(NamedTuple):
-    """One series: its label, and a table with the columns ``estimate`` and ``conf_high``."""
+    """One series: its label, and a table with ``estimate``, ``conf_low`` and ``conf_high``."""
 
     label: str
     table: pd.DataFrame
@@ -70,7 +71,10 @@ def forest(
 ) -> Any:
     """Draw a forest plot, and return its axes. Each series' table has a row for each line."""
     line_count = len(line_labels)
-    height = _AXIS_HEIGHT + _INTERVAL_HEIGHT * line_count * (len(series) + 1)
+    labels = [canvas.text(label, 26) for label in line_labels]
+    most_text_lines = max(label.count("\n") + 1 for label in labels)
+    line_height = max(_INTERVAL_HEIGHT * (len(series) + 1), _TEXT_HEIGHT * most_text_lines)
+    height = _AXIS_HEIGHT + line_height * line_count
     ax = canvas.axes(ax, max(height, canvas.HEIGHT))
     ax.axvline(0, color="0.4", linewidth=0.8)
     if len(series) > 1:  # Shade every other line, to show which points belong together.
@@ -80,14 +84,16 @@ def forest(
     handles = []
     for k, (label, table) in enumerate(series):
         heights = np.arange(line_count) + _offset(k, len(series))
-        style = _style(k, label, linestyle="none")
-        handles.append(ax.errorbar(table["estimate"], heights, xerr=_half_lengths(table), **style))
+        look = style(k, label, linestyle="none")
+        handles.append(
+            ax.errorbar(table["estimate"], heights, xerr=_arms(table), capsize=2, **look)
+        )
 
-    ax.set_yticks(range(line_count), [canvas.text(label, 26) for label in line_labels])
+    ax.set_yticks(range(line_count), labels)
     ax.set_ylim(line_count - 0.5, -0.5)  # The first line is at the top.
     ax.set_xlabel(canvas.text(axis_label))
     if as_percent:
-        ax.xaxis.set_major_formatter(_percent_tick)
+        ax.xaxis.set_major_formatter(percent_tick)
     if len(series) > 1:
         canvas.legend(ax, handles, [estimates.label for estimates in series])
     return ax
@@ -108,8 +114,8 @@ def plot_cell_means(means: pd.DataFrame, outcome: str, alpha: float, ax: Any) ->
     for k, seller_arm in enumerate(seller_arms):
         table = control_first.iloc[k :: len(seller_arms)]
         places = np.arange(len(buyer_arms)) + _offset(k, len(seller_arms)) / 4
-        style = _style(k, seller_arm, linestyle=":")
-        handles.append(ax.errorbar(places, table["estimate"], yerr=_half_lengths(table), **style))
+        look = style(k, seller_arm, linestyle=":")
+        handles.append(ax.errorbar(places, table["estimate"], yerr=_arms(table), capsize=2, **look))
 
     ax.set_xticks(range(len(buyer_arms)), [canvas.text(arm, 20) for arm in buyer_arms])
     ax.set_xlim(-0.4, len(buyer_arms) - 0.6)
@@ -132,23 +138,33 @@ def _offset(k: int, series_count: int) -> float:
     return (k - middle) * step
 
 
-def _half_lengths(table: pd.DataFrame) -> Array:
-    """Return half the length of each interval, or 0 where there is no interval."""
-    return (table["conf_high"] - table["estimate"]).fillna(0).to_numpy()
+def finite_interval(table: pd.DataFrame) -> tuple[Array, Array]:
+    """Return the intervals' ends. One that has no upper end gets one beyond all the others."""
+    low = table["conf_low"].to_numpy()
+    high = table["conf_high"].to_numpy()
+    values = np.concatenate([table["estimate"].to_numpy(), high])
+    beyond = 2 * np.abs(values[np.isfinite(values)]).max(initial=1.0)
+    return low, np.where(np.isinf(high), beyond, high)
 
 
-def _style(k: int, label: Any, linestyle: str) -> dict[str, Any]:
-    """Return the keywords of ``errorbar`` that give series k its own look."""
+def _arms(table: pd.DataFrame) -> Array:
+    """Return how far each interval reaches below and above, or 0 if there is none: (2, rows)."""
+    estimate = table["estimate"].to_numpy()
+    low, high = finite_interval(table)
+    return np.nan_to_num([estimate - low, high - estimate]).clip(min=0)
+
+
+def style(k: int, label: Any, linestyle: str) -> dict[str, Any]:
+    """Return the keywords of ``plot`` that give series k its own look."""
     return {
         "color": canvas.COLOURS[k % len(canvas.COLOURS)],
         "marker": canvas.MARKERS[k % len(canvas.MARKERS)],
         "markersize": 5,
         "linestyle": linestyle,
-        "capsize": 2,
         "label": canvas.text(label),
     }
 
 
-def _percent_tick(share: float, _position: int) -> str:
+def percent_tick(share: float, _position: int) -> str:
     """Write a tick as a percentage. Rounding first keeps round-off at zero from showing."""
     return f"{round(100 * share, 10):.4g}%"

@@ -13,7 +13,7 @@ import pandas as pd
 from statsmodels.iolib import summary, summary2
 
 from . import latex
-from .table import NO_MATHEMATICS, PAGE_WIDTH, ReportTable, escape_markdown, wrap
+from .table import NO_MATHEMATICS, PAGE_WIDTH, ReportTable, markdown_paragraph, wrap
 
 #: The name under which pickles made by versions up to 0.2.0 look for `ReportTable`.
 Table = ReportTable
@@ -22,10 +22,13 @@ Table = ReportTable
 class TablesSummary(summary.Summary):
     """statsmodels' ``Summary``, with numbered notes. LaTeX needs the booktabs package."""
 
-    def __init__(self, tables: Sequence[Any], notes: Sequence[str]) -> None:
+    def __init__(self, tables: Sequence[Any], notes: Sequence[str], numbered: bool = True) -> None:
         super().__init__()
         self.tables = list(tables)
-        self.add_extra_txt(_numbered(notes))
+        lines = [" ".join(note.split()) for note in notes]
+        if numbered:
+            lines = [f"[{number}] {line}" for number, line in enumerate(lines, start=1)]
+        self.add_extra_txt(lines)
 
     @property
     def _notes(self) -> list[str]:
@@ -42,23 +45,30 @@ class TablesSummary(summary.Summary):
                 parts.append(table.as_text(width))
             else:
                 parts.append(table.as_text())
-        parts.append("Notes:")
+        if self._notes:
+            parts.append("Notes:")
         for note in self._notes:
             parts.append(wrap(note, max(width, PAGE_WIDTH)))
         return "\n".join(parts)
 
     def as_html(self) -> str:
         tables = "\n".join(table.as_html() for table in self.tables)
+        if not self._notes:
+            return tables
         notes = "<br/>\n".join(html.escape(note, quote=False) for note in self._notes)
         return f'{tables}\n<p class="{NO_MATHEMATICS}" style="max-width:48em">{notes}</p>'
 
     def as_latex(self) -> str:
         tables = [table.as_latex_tabular() for table in self.tables]
-        return "\n".join([*tables, latex.notes(self._notes)])
+        if self._notes:
+            tables.append(latex.notes(self._notes))
+        return "\n".join(tables)
 
     def as_csv(self) -> str:
-        notes = ReportTable(None, [[note] for note in self._notes])
-        return "\n".join(table.as_csv() for table in [*self.tables, notes])
+        tables = list(self.tables)
+        if self._notes:
+            tables.append(ReportTable(None, [[note] for note in self._notes]))
+        return "\n".join(table.as_csv() for table in tables)
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -67,13 +77,15 @@ class TablesSummary(summary.Summary):
 class EffectsTable(TablesSummary):
     """One table with its notes, as `effects_table` returns it. `frame` holds its cells as text."""
 
-    def __init__(self, table: ReportTable, notes: Sequence[str], frame: pd.DataFrame) -> None:
-        super().__init__([table], notes)
+    def __init__(
+        self, table: ReportTable, notes: Sequence[str], frame: pd.DataFrame, numbered: bool = True
+    ) -> None:
+        super().__init__([table], notes, numbered)
         self.frame = frame
 
     def as_markdown(self) -> str:
         """Write a pipe table, and then each note as a paragraph."""
-        notes = [escape_markdown(note) for note in self._notes]
+        notes = [markdown_paragraph(note) for note in self._notes]
         return "\n\n".join([self.tables[0].as_markdown(), *notes])
 
 
@@ -101,12 +113,3 @@ class FramesSummary(summary2.Summary):
 
     def as_latex(self, label: str = "") -> str:
         return self._shown.as_latex()
-
-
-def _numbered(notes: Sequence[str]) -> list[str]:
-    """Put each note on a single line, after its number in brackets."""
-    lines = []
-    for number, note in enumerate(notes, start=1):
-        one_line = " ".join(note.split())
-        lines.append(f"[{number}] {one_line}")
-    return lines

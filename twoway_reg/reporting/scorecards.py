@@ -1,199 +1,124 @@
-"""A scorecard's page and its forest plot.
-
-An effect is shown in two ways. Its *change* is in the metric's own units, and its *lift* is that
-change as a share of the metric's level in the control cell.
-"""
+"""A scorecard's summary. `readout` chooses its figures, and `card_facts` words its notes."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import numpy as np
-import pandas as pd
-
-from ..design.cells import EFFECTS, Design
-from ..errors import DesignError, NoAnswer, check_choice, check_fraction
-from ..inference.doubts import WarnedTable
-from ..inference.effects import Scale
 from ..pipeline.scorecard_state import ScorecardState
-from ..pipeline.states import ResultState
-from ..regression.solved import Regression
-from . import facts, formatting, plots
+from . import card_facts, facts, formatting
 from .cells import Banner, Row
+from .readout import LAUNCH, Line, MetricReadout, Readout, Rounding, SubgroupReadout
 from .render import TablesSummary
 from .table import ReportTable
 
 _EFFECTS_NOTE = (
-    "total: both the buyer and the seller are treated. A spillover: only that side is. "
-    "interaction: the total less both spillovers. Each is against pairs with neither treated."
+    "total: both the buyer and the seller are treated, in a market that is partly treated. It is "
+    "not a forecast of a launch. A spillover: only that side is treated. Each is against pairs "
+    "with neither treated. interaction: what the total has beyond both spillovers."
 )
 
 
-def summarize_scorecard(card: ScorecardState, alpha: float, title: str | None) -> TablesSummary:
+def summarize_scorecard(
+    card: ScorecardState, alpha: float, title: str | None, per: str, by: str | None
+) -> TablesSummary:
     """Make the page that `Scorecard.summary` returns."""
-    check_fraction("alpha", alpha)
-    metrics_table = _metrics_table(card, alpha)
-    return TablesSummary([_facts_table(card, title), metrics_table], _notes(card, alpha))
-
-
-def plot_scorecard(
-    card: ScorecardState, effects: str | Sequence[str] | None, alpha: float, relative: bool, ax: Any
-) -> Any:
-    """Draw the plot of `Scorecard.plot`: a line for each metric, and a colour for each effect."""
-    names = card.design.effect_names
-    chosen = _chosen_effects(card.design, effects)
-    table = card.effects(Scale(relative), None, alpha).shown()
-    series = []
-    for k in chosen:
-        # The table runs metric by metric, with all the effects of each.
-        every_metric = table.iloc[k :: len(names)]
-        series.append(plots.LabelledEstimates(facts.effect_label(names[k]), every_metric))
-
-    quantity = "Lift over the control" if relative else "Effect"
-    if len(series) == 1:
-        quantity += f": {series[0].label}"
-    axis_label = f"{quantity} ({formatting.interval_name(alpha)})"
-    return plots.forest(list(card.metrics), series, axis_label, relative, ax)
-
-
-def _chosen_effects(design: Design, effects: Any) -> list[int]:
-    """Return the places of the effects asked for. With more arms, "total" means every total."""
-    names = design.effect_names
-    if effects is None:
-        return list(range(len(names)))
-    wanted = list(effects) if pd.api.types.is_list_like(effects) else [effects]
-    if not wanted:
-        raise DesignError("effects names no effect. Leave it out to plot them all.")
-    for effect in wanted:
-        check_choice("effect", effect, dict.fromkeys([*EFFECTS, *names]))
-
-    places = []
-    for k, (*_arms, kind) in enumerate(design.effect_keys):
-        if names[k] in wanted or kind in wanted:
-            places.append(k)
-    return places
+    readout = Readout(card, alpha, per)
+    return TablesSummary([_facts_table(card, title), _metrics_table(readout, by)], _notes(readout))
 
 
 def _facts_table(card: ScorecardState, title: str | None) -> ReportTable:
     """Make the table at the top, which says what was fitted and how."""
-    adjustments = dict.fromkeys(facts.adjustment(fit.model) for fit in card.fits.values())
     rows = [
+        *card_facts.time_facts(card),
         *facts.design_facts(card.first_fit.regression),
-        ["Adjustment", " or, for some metrics, ".join(adjustments)],
+        ["Adjustment", card_facts.adjustments(card)],
         ["Variance", facts.variance(card.first_fit.inference)],
+        ["Checks", " ".join([*facts.check_results(card.checks), *card_facts.not_checked(card)])],
     ]
     title = "Two-sided experiment: scorecard" if title is None else str(title)
     return ReportTable(None, rows, title)
 
 
-def _metrics_table(card: ScorecardState, alpha: float) -> ReportTable:
-    """Make the main table: any warnings for all, then a section for each metric."""
-    lifts_by_metric = card.tabulate(lambda fit: fit.effects(Scale(True), None, alpha))
-    lifts = card.with_adjusted_p_values(lifts_by_metric, alpha).table
-    warnings = _warnings_by_metric(card, lifts_by_metric)
-    shared_warnings = _shared_warnings(list(warnings.values()))
-
+def _metrics_table(readout: Readout, by: str | None) -> ReportTable:
+    """Make the main table: the failed checks, any warnings for all, and then each metric."""
+    card = readout.card
+    subgroups = {} if by is None else readout.by(by)
+    shared_warnings = readout.shared_warnings
     rows: list[Row] = []
-    for warning in (*card.warnings, *shared_warnings):
+    for check in card.checks:
+        if check.failed:
+            rows.append(Banner("warning", f"Warning: failed check, {check.name}. {check.warning}"))
+    for warning in (*readout.data_warnings, *shared_warnings):
         rows.append(Banner("warning", f"Warning for every metric: {warning}"))
-    for name, fit in card.metrics.items():
-        if isinstance(fit, NoAnswer):
-            rows.append(Banner("heading", name))
-        else:
-            rows += _metric_section(name, fit, lifts.loc[name], alpha)
-        for warning in warnings[name]:
+
+    for metric in readout.metrics:
+        rows += _metric_rows(readout, metric)
+        for warning in metric.warnings:
             if warning not in shared_warnings:
                 rows.append(Banner("warning", f"Warning: {warning}"))
+        for warning in metric.change_warnings:
+            rows.append(Banner("warning", f"Warning about the change, not the lift: {warning}"))
+        if metric.name in subgroups:
+            rows += _subgroup_rows(readout, f"{metric.name}, {by}", subgroups[metric.name])
 
-    p_value = "p-value" if card.correction is None else "adjusted p"
-    header = ["Metric and effect", "change", "lift", formatting.interval_name(alpha), p_value, ""]
+    p_value = "adjusted p" if card.adjusts_p_values else "p-value"
+    header = ["Metric and effect", "change", "lift", readout.interval_name, p_value, ""]
     return ReportTable(header, rows)
 
 
-def _warnings_by_metric(
-    card: ScorecardState, lifts_by_metric: Mapping[str, WarnedTable]
-) -> dict[str, list[str]]:
-    """Return each metric's warnings about its fit and about its lifts, without repeats."""
-    warnings = {}
-    for name, lifts in lifts_by_metric.items():
-        warnings[name] = list(dict.fromkeys([*card.warnings_of(name), *lifts.warnings]))
-    return warnings
-
-
-def _shared_warnings(warnings_of_metrics: Sequence[list[str]]) -> list[str]:
-    """Return the warnings that every metric has, if there are two or more metrics."""
-    shared, *other_metrics = warnings_of_metrics
-    if not other_metrics:
-        return []
-    for warnings in other_metrics:
-        shared = [warning for warning in shared if warning in warnings]
-    return shared
-
-
-def _metric_section(name: str, fit: ResultState, lifts: pd.DataFrame, alpha: float) -> list[Row]:
+def _metric_rows(readout: Readout, metric: MetricReadout) -> list[Row]:
     """Return a metric's heading, and a row for each of its effects."""
-    changes = fit.inference.effects
-    change_scale = formatting.smallest_scale(changes.estimate, changes.std_error)
-    half_lengths = (lifts["conf_high"] - lifts["estimate"]).to_numpy()
-    lift_scale = formatting.smallest_scale(lifts["estimate"].to_numpy(), half_lengths)
+    details = ["primary"] if metric.is_primary else []
+    if metric.fit is not None:
+        details.append(f"control: {card_facts.control_level(metric, readout.scale.per)}")
+    heading = Banner("heading", metric.name, f"({'; '.join(details)})" if details else "")
+    rows: list[Row] = [heading, *_effect_rows(readout, metric.lines)]
+    if metric.no_lift:
+        rows.append(Banner("remark", f"No lift, so the change is shown. {metric.no_lift}"))
+    return rows
 
-    rows: list[Row] = [Banner("heading", name, _control_level(fit.regression, change_scale))]
-    for k, lift in enumerate(lifts.itertuples()):
-        low = formatting.percent(lift.conf_low, lift_scale)
-        high = formatting.percent(lift.conf_high, lift_scale)
+
+def _subgroup_rows(readout: Readout, heading: str, subgroups: SubgroupReadout) -> list[Row]:
+    """Return a section for each level, and then the warnings about them."""
+    rows: list[Row] = []
+    for label, lines in subgroups.levels:
+        rows.append(Banner("heading", f"{heading}={label}"))
+        rows += _effect_rows(readout, lines)
+    return rows + [Banner("warning", f"Warning: {warning}") for warning in subgroups.warnings]
+
+
+def _effect_rows(readout: Readout, lines: Sequence[Line]) -> list[Row]:
+    rounding = Rounding.of(lines)
+    rows: list[Row] = []
+    for line in lines:
+        label = "launch to everyone" if line.kind == LAUNCH else facts.effect_label(line.name)
+        if line.shown is None:
+            rows.append([f"  {label}", "", "", "", "", ""])
+            continue
         rows.append(
             [
-                f"  {facts.effect_label(fit.design.effect_names[k])}",
-                formatting.number(changes.estimate[k], change_scale, digits=2),
-                formatting.percent(lift.estimate, lift_scale),
-                f"{low} to {high}" if low else "",
-                formatting.p_value(lift.p_adjusted),
-                "*" if lift.p_adjusted < alpha else "",
+                f"  {label}",
+                "" if line.change is None else rounding.change(line.change.estimate),
+                "no lift" if line.lift is None else rounding.estimate(line),
+                rounding.interval(line),
+                formatting.p_value(line.shown.p_value),
+                "*" if readout.is_clear(line.shown) else "",
             ]
         )
     return rows
 
 
-def _control_level(regression: Regression, scale: float) -> str:
-    """Describe a metric's level in the control cell, to `scale` and to three digits or more."""
-    solution = regression.solution
-    mean = np.nan if solution.undefined[-1, -1] else solution.cell_means[-1, -1]
-    if mean != 0:
-        scale = min(scale, abs(mean) / 10)
-    level = formatting.number(mean, scale, digits=2)
-    if regression.is_ratio:
-        return f"(control: {level or 'none'})"
-    per_buyer = mean * regression.nobs / len(regression.design.buyers)
-    level_per_buyer = formatting.number(per_buyer, abs(per_buyer))
-    return f"(control: {level} per pair, {level_per_buyer} per buyer)"
-
-
-def _notes(card: ScorecardState, alpha: float) -> list[str]:
+def _notes(readout: Readout) -> list[str]:
     """Return the notes on how to read the page, on the data, and on any extensions used."""
-    extension_notes = []
-    for fit in card.fits.values():
-        extension_notes += facts.extension_notes(fit.model)
-    return [
-        _EFFECTS_NOTE,
-        _columns_note(card.correction, alpha),
-        *card.notes,
-        *facts.check_notes(card.checks),
-        *dict.fromkeys(extension_notes),
-    ]
-
-
-def _columns_note(correction: str | None, alpha: float) -> str:
-    """Explain the columns of the main table."""
-    if correction is None:
-        corrected = "The p-values and intervals are not corrected for the number of metrics."
-    else:
-        corrected = (
-            f"Each effect's p-values are corrected across the metrics ({correction}), and "
-            "the intervals are not."
-        )
-    return (
-        "A change is per pair, or in the ratio itself. A lift is the change as a percentage of the "
-        f"control level, and the interval and the p-value are the lift's. {corrected} A star marks "
-        f"p < {alpha:g}. For a large change in spend or counts, lifts() has safer intervals."
+    notes = [_EFFECTS_NOTE]
+    if any(metric.of_kind(LAUNCH) for metric in readout.metrics):
+        notes.append(f"launch: the lift if everyone were treated. {card_facts.LAUNCH_ASSUMPTIONS}")
+    notes += card_facts.without_launch(readout)
+    per = "for the whole market" if readout.scale.per == "market" else f"per {readout.scale.per}"
+    notes.append(
+        f"A change is {per}, or in the ratio itself. The lift, the interval and the p-value are "
+        "those of lifts(). Where there is no lift, the last two are those of the change, from "
+        f"effects(). A star marks p < {readout.alpha:g}."
     )
+    notes += card_facts.p_value_notes(readout.card, readout.alpha)
+    return notes + card_facts.data_notes(readout.card)

@@ -209,6 +209,11 @@ def escape_markdown(words: str) -> str:
     return words.translate(_MARKDOWN_ESCAPES)
 
 
+def markdown_paragraph(words: str) -> str:
+    """Escape a line so that it starts no heading, rule or list either."""
+    return re.sub(r"^(\d+(?=[.)])|(?=[-+#]))", r"\1\\", escape_markdown(words))
+
+
 def _as_words(cell: str) -> str:
     """Put an apostrophe before a cell that a spreadsheet would otherwise take for a formula."""
     return f"'{cell}" if _FORMULA_START.match(cell) else cell
@@ -226,9 +231,9 @@ def _banner_words(banner: Banner) -> str:
 
 
 def _banner_as_text(banner: Banner, width: int) -> list[str]:
-    """Write a warning indented, and a heading under a rule."""
+    """Write a warning or a remark indented, and a heading under a rule."""
     words = _banner_words(banner)
-    if banner.kind == "warning":
+    if banner.kind != "heading":
         return [wrap(words, width, "  ", "    ")]
     lines = ["-" * width]
     if words:
@@ -241,6 +246,8 @@ def _banner_as_html(banner: Banner, column_count: int) -> str:
     words = html.escape(banner.text)
     if banner.kind == "warning":
         style = "background:rgba(230,159,0,0.2)"
+    elif banner.kind == "remark":
+        style = "padding-left:1.5em"
     else:
         style = "border-top:1px solid gray"
         if words:
