@@ -1,6 +1,7 @@
 """Small tools that the tests share."""
 
 import itertools
+import os
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +13,7 @@ import patsy
 from twoway_reg import DesignError, InferenceWarning, TwoSidedOLS
 
 DATA = Path(__file__).parent / "reference"
+NEPAL = Path(os.environ.get("NEPAL_DATA", DATA.parents[2] / "shared" / "data" / "nepal"))
 SATURATED = "y ~ C(wb)*C(ws)"
 FISHER = "y ~ C(wb)*C(ws) + x + age"
 LIN = "y ~ C(wb)*C(ws)*(x + age)"

@@ -22,8 +22,11 @@ from helpers import (
     same_table,
     table_or_refusal,
 )
+from planned_looks import LOOKS, METRICS, TIMED, events
 
 from twoway_reg import DesignError, Ratio, TwoSidedOLSResults, scorecard
+
+READ_OUT = {"primary": "orders", "buyer_fraction": 0.5}
 
 
 @pytest.mark.parametrize("cov_type", COV_TYPES)
@@ -102,17 +105,21 @@ def test_a_file_of_version_2_still_opens():
 
 
 def saved_in_version_3():
-    """The fit and the scorecard of saved_v3.pickle."""
+    """The fit and the scorecards of saved_v3.pickle."""
     design = {"buyer_strata": "bstratum", "subgroups": "bstratum"}
     results = fit("sales ~ C(wb)*C(ws) + past", sales_grid(), "twoway", **design)
     with quiet():
         card = scorecard(sales_grid(), ["sales", Ratio("sales", "past")], covariates="x", **design)
-    return results, card
+        looked_at = scorecard(events(), METRICS, looks=LOOKS, **TIMED, **READ_OUT)
+    return results, card, looked_at
 
 
 def test_a_file_of_version_3_still_opens_and_gives_lifts_and_launch():
-    saved = pickle.loads((DATA / "saved_v3.pickle").read_bytes())
-    for loaded, fresh in zip(saved, saved_in_version_3(), strict=True):
+    *saved, loaded_looks = pickle.loads((DATA / "saved_v3.pickle").read_bytes())
+    *made, fresh_looks = saved_in_version_3()
+    same_table(loaded_looks.over_time, fresh_looks.over_time)
+    assert str(loaded_looks) == str(fresh_looks)
+    for loaded, fresh in zip(saved, made, strict=True):
         for method in ("effects", "lifts", "launch"):
             assert isinstance(table_or_refusal(getattr(loaded, method)), pd.DataFrame)
             same_table(getattr(loaded, method), getattr(fresh, method))

@@ -129,7 +129,7 @@ RESULTS = [
       lambda: grid().wald_test("total = 1, buyer_spillover = 2").pvalue)),
     ("Pass ax= and alpha= by name", lambda: plotted(lambda: grid().plot_effects(0.1)),
      lambda: plotted(lambda: grid().plot_effects(alpha=0.1))),
-    ("Leave it out to plot them all", lambda: plotted(lambda: tw.scorecard(G, "y").plot([])),
+    ("Leave it out to have them all", lambda: plotted(lambda: tw.scorecard(G, "y").plot([])),
      lambda: plotted(lambda: tw.scorecard(G, "y").plot())),
 ]
 # fmt: on

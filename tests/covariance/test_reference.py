@@ -1,13 +1,11 @@
 """Results computed elsewhere: the reference tables, and the paper's Nepal experiment."""
 
 import ast
-import os
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, close, failed_checks, fit, reference_grid
+from helpers import DATA, NEPAL, close, failed_checks, fit, reference_grid
 from scipy import stats
 
 from twoway_reg import DesignError
@@ -24,7 +22,6 @@ ESTIMATORS = {
     "refined": ("refined", None),
 }
 VARIANCES = pd.read_csv(DATA / "variances.csv").groupby(["formula", "decompose"])
-NEPAL = Path(os.environ.get("NEPAL_DATA", DATA.parents[2] / "shared" / "data" / "nepal"))
 RICE = NEPAL.parent / "stripplot" / "rice.csv"
 GAPS = "(size_gap + children_gap)"
 SPECIFICATIONS = {"unadjusted": "", "fisher": f" + {GAPS}", "lin": f"*{GAPS}"}

@@ -25,6 +25,18 @@ CORRECTED = {
     "simulate_clusters_in_strata",
     "randomization_test_clusters_in_strata",
 }
+#: The calls that show a scorecard's page, which now has the p-values of `lifts`.
+NEW_PAGES = {"scorecard", "scorecard_summary", "scorecard_of_a_grid", "scorecard_in_duckdb"}
+
+
+def without_page_figures(recorded):
+    """A record that asks a page only to render. Its tables of figures must still match."""
+    if not isinstance(recorded, dict):
+        return recorded
+    return {
+        key: [] if key == "figures_shown" else without_page_figures(value)
+        for key, value in recorded.items()
+    }
 
 
 def not_corrected(names):
@@ -50,6 +62,8 @@ def test_a_released_pickle_opens_and_works(release, name):
     recorded = read(release, "loaded")[name]
     if name == "population_clusters_in_strata":  # Its simulations are fitted anew.
         seen["result"]["simulate"] = recorded["result"]["simulate"]
+    if name == "scorecard":  # A page that was itself pickled keeps its figures.
+        recorded = without_page_figures(recorded)
     assert_as_recorded(seen["result"], recorded["result"])
     if release == RELEASE:
         assert seen["warnings"] == recorded["warnings"]
@@ -62,6 +76,8 @@ def test_a_new_object_shows_what_the_released_one_did(name):
     """New plans hold Monte Carlo figures, and are tested below."""
     seen = observe(calls.SAVED[RELEASE][name].fresh)
     recorded = read(RELEASE, "loaded")[name]
+    if name in NEW_PAGES:
+        recorded = without_page_figures(recorded)
     if name == "keyword_error":  # It lists the keywords, and new ones follow the released ones.
         released_part = recorded["result"]["message"].removesuffix(".")
         assert seen["result"]["message"].startswith(released_part)
@@ -134,6 +150,12 @@ def test_a_released_file_refuses_a_sandwich_of_lifts_under_a_shared_slope():
         twoway.lifts()
 
 
+def test_a_released_scorecard_has_a_report():
+    report = pickle.load(saved_file(RELEASE, "scorecard")).report()
+    assert "Not checked" in report
+    assert "Fit again from the data" in report
+
+
 def test_saved_objects_can_be_plotted():
     results = twoway_reg.TwoSidedOLSResults.load(saved_file(RELEASE, "fit_lin"))
     card = twoway_reg.Scorecard.load(saved_file(RELEASE, "scorecard"))
@@ -149,7 +171,8 @@ def test_figures(name):
     seen = observe(calls.FIGURES[name])
     if name == "log":  # It takes a share of np.log1p(spend), which keeps its figure but now warns.
         assert seen["warnings"].pop().startswith("np.log1p(spend) is on a logarithmic scale")
-    assert_as_recorded(seen, read(RELEASE, "figures")[name])
+    recorded = read(RELEASE, "figures")[name]
+    assert_as_recorded(seen, without_page_figures(recorded) if name in NEW_PAGES else recorded)
 
 
 @pytest.mark.parametrize("name", not_corrected(calls.DRAWS))

@@ -6,7 +6,8 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, FISHER, LIN, SATURATED, fit
+from helpers import DATA, FISHER, LIN, NEPAL, SATURATED, fit
+from readouts import full_card
 
 from twoway_reg import effects_table, scorecard
 
@@ -33,15 +34,44 @@ def tables():
         effects_table(fits),
         effects_table([*fits * 4, wide, huge], [LONG, ODD] * 7),
         scorecard(grid, metrics).summary(),
+        full_card(8).summary(by="region"),
+        effects_table(full_card(8), stars=True, below=["interval", "p_value"], scale=1e4),
+        effects_table(fits, stars=True, effects={"total": ODD}, notes=ODD),
+        effects_table([*fits, huge], below="interval", notes=False),
     ]
+
+
+def compile_article(body, folder, size="11pt"):
+    preamble = rf"\documentclass[{size}]{{article}}\usepackage{{booktabs}}"
+    (folder / "paper.tex").write_text(f"{preamble}\\begin{{document}}\n{body}\n\\end{{document}}")
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "paper.tex"]
+    run = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")
+    assert run.returncode == 0, run.stdout[-2000:]
+    assert [line for line in run.stdout.splitlines() if "Overfull" in line] == []
 
 
 @pytest.mark.parametrize("size", ["10pt", "11pt", "12pt"])
 def test_tables_fit_an_articles_page(tables, tmp_path, size):
-    body = "\n\\clearpage\n".join(table.as_latex() for table in tables)
-    preamble = rf"\documentclass[{size}]{{article}}\usepackage{{booktabs}}"
-    (tmp_path / "paper.tex").write_text(f"{preamble}\\begin{{document}}\n{body}\n\\end{{document}}")
-    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "paper.tex"]
-    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
-    assert run.returncode == 0, run.stdout[-2000:]
-    assert [line for line in run.stdout.splitlines() if "Overfull" in line] == []
+    compile_article("\n\\clearpage\n".join(table.as_latex() for table in tables), tmp_path, size)
+
+
+@pytest.mark.skipif(not NEPAL.is_dir(), reason="the Nepal data are not distributed; set NEPAL_DATA")
+def test_one_call_gives_the_papers_nepal_table(tmp_path):
+    buyers, sellers, pairs, expected = (
+        pd.read_csv(NEPAL / f"{name}.csv") for name in ("buyers", "sellers", "pairs", "expected")
+    )
+    gaps = ["size_gap", "children_gap"]
+    reading = {"buyers": buyers, "sellers": sellers, "absent": "zero", "pair_covariates": gaps}
+    terms = {"unadjusted": "", "fisher": " + {} + {}", "lin": " * ({} + {})"}
+    fits = {
+        name: fit(SATURATED + term.format(*gaps), pairs, "twoway", **reading)
+        for name, term in terms.items()
+    }
+    table = effects_table(fits, below=["std_error", "p_value"], scale=1e4, digits=2)
+    for name, rows in expected.groupby("specification"):
+        printed = []
+        for estimate, error, p_value in rows.filter(like="printed").to_numpy():
+            printed += [f"{estimate:.2f}", f"({error:.2f})", f"[{p_value:.3f}]"]
+        assert list(table.frame[name].iloc[:12]) == printed
+    assert "multiplied by 10,000" in table.as_latex()
+    compile_article(table.as_latex(), tmp_path)

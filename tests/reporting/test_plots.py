@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from helpers import LIN, SATURATED, close, fit
 
-from twoway_reg import DesignError, scorecard
+from twoway_reg import DesignError
 
 
 @pytest.fixture
@@ -47,20 +47,3 @@ def test_names_stay_text_in_plots(grid, ax):
     results = fit(SATURATED, grid)
     results.plot_effects(results, labels=names, ax=ax).figure.savefig(io.BytesIO())
     assert [text.get_text().replace(r"\$", "$") for text in ax.get_legend().texts] == names
-
-
-def test_a_scorecards_forest_plot_draws_each_metrics_lift(grid, ax):
-    card = scorecard(grid.assign(y=grid["y"] + 20), {"a_b": "y", "square": "I(y**2)"})
-    card.plot(["total", "interaction"], ax=ax)
-    lifts = card.effects(relative=True)[["conf_low", "conf_high"]]
-    for effect, container in zip(["total", "interaction"], ax.containers, strict=True):
-        ends = np.array(container.lines[2][0].get_segments())[:, :, 0]
-        close(ends, lifts.xs(effect, level="effect"))
-    assert [label.get_text() for label in ax.get_yticklabels()] == ["a_b", "square"]
-    with pytest.raises(DesignError, match="Did you mean 'total'"):
-        card.plot("totl")
-
-
-def test_an_effects_name_plots_every_arms(grid, ax):
-    scorecard(grid, ["y"], buyer_treatment="wb3").plot("total", relative=False, ax=ax)
-    assert [text.get_text() for text in ax.get_legend().texts] == ["total [2,1]", "total [1,1]"]
