@@ -86,6 +86,7 @@ READ_AGAIN = {
     "late pairs": (_one_row_each, ["spend"], {"absent": "exclude", "duplicates": "raise"}),
     "late nulls": (_late_nulls, ["spend"], {"missing": "drop"}),
     "filled nulls": (events, ["rating.fillna(3)"], {}),
+    "a statistic": (events, ["sum_of(np.minimum(spend, spend.quantile(0.8)))"], {}),
     "a lost unit": (events, ["spend"], {"missing": "drop", "covariates": ["age"], **_with_gap()}),
 }
 CASES = ONE_READ | READ_AGAIN

@@ -11,13 +11,15 @@ from twoway_reg.engines.backend import Engine
 
 #: The cases that every engine runs.
 EVERYWHERE = ("exposure",)
+#: Engines refuse a statistic within a term.
+ON_ENGINES = [name for name in CASES if name != "a statistic"]
 
 
 @pytest.mark.parametrize(
     "name",
     [
         name if name in EVERYWHERE else pytest.param(name, marks=pytest.mark.also_on())
-        for name in CASES
+        for name in ON_ENGINES
     ],
 )
 def test_each_look_is_as_in_memory(engine, name):

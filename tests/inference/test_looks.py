@@ -10,6 +10,8 @@ from helpers import caught, close, quiet
 from planned_looks import CASES, LOOKS, METRICS, ONE_READ, TIMED, check_case, events, panel
 
 from twoway_reg import DesignError, TwoSidedOLS, power, scorecard
+from twoway_reg.formula.event_terms import EventTerm
+from twoway_reg.formula.row_by_row import is_row_by_row
 from twoway_reg.pipeline.inputs import Inputs
 
 
@@ -27,6 +29,35 @@ def test_random_looks(seed):
     hours = np.random.default_rng(seed).choice(np.arange(72, 24 * 32), 4, replace=False)
     looks = pd.Timestamp(MARCH[0]) + pd.to_timedelta(np.sort(hours), "h")
     check_case(["history", "exposure", "refunds", "null values"][seed], looks=looks)
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("count()", True),
+        ("sum_of(np.where(~paid, 0, np.log1p(Q('spend'))), where=event.isin(['cart']))", True),
+        ("count(where=event.str.startswith('c') & ts.dt.hour.between(9, 17))", True),
+        ("sum_of(rating.fillna(0).clip(upper=qty))", True),
+        ("count(where=spend > spend.mean())", False),
+        ("sum_of(spend - np.mean(spend))", False),
+        ("sum_of(spend.shift())", False),
+        ("sum_of(np.maximum.accumulate(qty))", False),
+        ("count(where=qty.isin(code))", False),
+        ("sum_of(own(spend))", False),
+    ],
+)
+def test_only_known_functions_are_trusted_to_read_each_event_alone(term, expected):
+    columns = tuple(name for name in events() if name in term)
+    parsed = EventTerm.of(term, columns, {"np": np, "own": lambda values: values})
+    assert is_row_by_row(parsed) == expected
+
+
+def test_a_metric_with_no_answer_at_the_end_keeps_its_earlier_looks():
+    rows = events()
+    rows["huge"] = rows["spend"].mask(rows["ts"] > "2025-03-20", 1e200)
+    course = scorecard(rows, ["spend", "huge"], looks=LOOKS, **TIMED).over_time()["estimate"]
+    close(course["huge"].iloc[:8], course["spend"].iloc[:8])
+    assert course["huge"].iloc[8:].isna().all()
 
 
 def test_with_more_arms_the_index_names_them():

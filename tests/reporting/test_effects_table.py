@@ -181,6 +181,7 @@ def test_a_scorecard_has_a_column_for_each_metric():
         "multiplied by 4",
     ):
         assert note in text
+    assert "98.75% intervals are in brackets" in text
     assert list(effects_table({"March": card}).frame)[:2] == ["March: spend", "March: orders"]
     assert list(effects_table(card, list("abcdef")).frame) == list("abcdef")
 

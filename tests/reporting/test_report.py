@@ -85,6 +85,13 @@ def test_a_range_that_leaves_out_zero_is_no_win_without_its_adjusted_p_value():
     assert "† This range leaves out zero" in words(block)
 
 
+def test_in_short_names_the_metrics_that_are_in_doubt_or_were_not_judged():
+    metrics = {"spend": "spend", "new": "new", "none": Ratio("spend", "count(where=kind < 0)")}
+    [short] = of_class(body_of(card_of(metrics).report()), "short")
+    assert "Clearly up: spend, new. Could not be judged: none." in words(short)
+    assert "read the warnings below on new, none." in words(short)
+
+
 def test_every_warning_is_repeated():
     events, reading = market(buyers=12, sellers=8, rows=150)
     metrics = ["spend", "new", Ratio("spend", "count(where=seller == 12)"), "I(kind == 2)"]

@@ -1,8 +1,8 @@
 """Fit a scorecard's metrics at each planned look, as if its window had ended there.
 
 Usually only the outcomes differ from look to look. The one read of the data then serves them all,
-through `memory.running`. If the pairs that count, or their covariates, can differ too, the data are
-read again for each look.
+through `memory.running`. If the pairs that count, their covariates or an event's value can differ
+too, the data are read again for each look.
 """
 
 from __future__ import annotations
@@ -24,8 +24,8 @@ from .states import ResultState
 
 #: Reads the data as far as a moment.
 ReadUntil = Callable[[Moment], Dataset]
-#: Fits one metric at one look, given its specification and its fit of the whole window.
-FitAtLook = Callable[[Specification, Regression], Regression]
+#: Fits one metric at one look, given its specification and any fit of the whole window.
+FitAtLook = Callable[[Specification, Regression | None], Regression]
 #: Applies a function to the number of each metric, and returns the results in order.
 ForEachMetric = Callable[[Callable[[int], LiftsAtLook | NoAnswer]], list[LiftsAtLook | NoAnswer]]
 
@@ -63,10 +63,9 @@ def fit_looks(
         specifications: Sequence[Specification], fit_at_look: FitAtLook, k: int
     ) -> LiftsAtLook | NoAnswer:
         fit = whole[k]
-        if isinstance(fit, NoAnswer):
-            return fit
+        of_whole = None if isinstance(fit, NoAnswer) else fit.regression
         try:
-            regression = fit_at_look(specifications[k], fit.regression)
+            regression = fit_at_look(specifications[k], of_whole)
             return lifts_at_look(regression, estimator)
         except DesignError as error:
             return NoAnswer(str(error))
@@ -119,12 +118,17 @@ def _each_look(
 
 
 def _fit_running(
-    running: RunningPairs, table: PairTable, specification: Specification, whole: Regression
+    running: RunningPairs, table: PairTable, specification: Specification, whole: Regression | None
 ) -> Regression:
-    return refit(running.store(table, specification.outcomes), specification, whole)
+    pairs = running.store(table, specification.outcomes)
+    if whole is None:
+        return fit_regression(pairs, specification)
+    return refit(pairs, specification, whole)
 
 
-def _fit_afresh(dataset: Dataset, specification: Specification, _whole: Regression) -> Regression:
+def _fit_afresh(
+    dataset: Dataset, specification: Specification, _whole: Regression | None
+) -> Regression:
     return fit_regression(dataset.pairs, specification)
 
 

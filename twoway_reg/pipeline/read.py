@@ -29,6 +29,7 @@ from ..formula.covariates import planned_terms
 from ..formula.expansion import Expansion
 from ..formula.parsing import Formula, one_term, parse
 from ..formula.request import factor_uses
+from ..formula.row_by_row import is_row_by_row
 from ..inference.checks import CheckInputs
 from ..limits import refusing_deep_terms
 from ..memory.reader import MemoryReader
@@ -246,7 +247,7 @@ def _running_pairs(
     expansion: Expansion,
     pairs: Pairs,
 ) -> RunningPairs | None:
-    """Prepare the earlier looks, if each has every pair and the whole window's covariates."""
+    """Prepare the earlier looks, if only the pairs' totals can differ from the whole window's."""
     experiment = request.experiment
     if experiment.timing is None or not experiment.timing.earlier_looks:
         return None
@@ -254,6 +255,8 @@ def _running_pairs(
     history_has_gaps = request.history is not None and counts[request.history].incomplete > 0
     levels = {pairs.variables[place].level for place in expansion.covariates}
     if loses_pairs or history_has_gaps or experiment.covariate_columns or "pair" in levels:
+        return None
+    if not all(map(is_row_by_row, formula.event_terms.values())):
         return None
     steps = reader.steps()
     if steps is None or not all(map(can_add_up, steps.values())):

@@ -49,13 +49,13 @@ def effects_table(
     ----------
     results : list or mapping of TwoSidedOLSResults, or Scorecard
         A mapping's keys name the columns. A scorecard has a column for each metric, and its stars
-        and p-values are those of ``p_adjusted``.
+        and p-values are those of ``p_adjusted`` in its ``effects``.
     names : list of str, optional
         A name for each column. By default fits are numbered, and metrics have their own names.
     stars : bool or list of float
         ``True`` marks p below 0.1, 0.05 and 0.01. A list gives your own levels.
     below : {"std_error", "p_value", "interval"}, or a list of them
-        What stands under each estimate. Intervals are at 95%.
+        What stands under each estimate. Intervals are at 95%, or wider for a scorecard's looks.
     digits : int, optional
         The number of decimals. By default it suits the standard errors. A p-value always has three.
     scale : float
@@ -120,7 +120,8 @@ def effects_table(
         warn(_naming_the_columns(columns, [column.warnings for column in columns]))
         return EffectsTable(table, own_notes, frame, numbered=False)
     by_column = [_notes_of(column, style, covariates_in_table) for column in columns]
-    return EffectsTable(table, style.notes() + _naming_the_columns(columns, by_column), frame)
+    style_notes = style.notes([column.alpha for column in columns])
+    return EffectsTable(table, style_notes + _naming_the_columns(columns, by_column), frame)
 
 
 def _own_notes(notes: Any) -> list[str] | None:

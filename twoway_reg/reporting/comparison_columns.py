@@ -16,6 +16,7 @@ from . import card_facts
 
 #: The alpha of the table's intervals.
 ALPHA = 0.05
+_OF_CHANGES = "The tests are of the changes in the outcome's own units, and not of the lifts."
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,8 @@ class FitColumn:
     notes: Sequence[str]
     #: The notes on how its p-values and intervals were adjusted.
     adjustment_notes: Sequence[str] = ()
+    #: The alpha of its intervals, which is smaller if looks were planned.
+    alpha: float = ALPHA
 
 
 def read_columns(results: Any, names: Any) -> list[FitColumn]:
@@ -63,19 +66,17 @@ def _of_fit(name: str, fit: ResultState) -> FitColumn:
 
 def _of_scorecard(prefix: str, card: ScorecardState) -> list[FitColumn]:
     """Return a column for each metric, with the p-values that the scorecard acts on."""
-    tables = {
-        name: fit.effects(Scale(), None, card.alpha_of_a_look(ALPHA))
-        for name, fit in card.fits.items()
-    }
+    alpha = card.alpha_of_a_look(ALPHA)
+    tables = {name: fit.effects(Scale(), None, alpha) for name, fit in card.fits.items()}
     table = card.with_adjusted_p_values(card.with_blanks(tables), ALPHA).table
     table = table.assign(p_value=table["p_adjusted"])
-    adjustment_notes = card_facts.p_value_notes(card, ALPHA)
+    adjustment_notes = [_OF_CHANGES, *card_facts.p_value_notes(card, ALPHA)]
     columns = []
     for name in card.metrics:
         warnings = [*card.warnings, *card.warnings_of(name)]
         fit = card.fits.get(name)
         column = FitColumn(
-            prefix + name, fit, table.loc[name], warnings, card.notes, adjustment_notes
+            prefix + name, fit, table.loc[name], warnings, card.notes, adjustment_notes, alpha
         )
         columns.append(column)
     return columns

@@ -12,7 +12,6 @@ import pandas as pd
 
 from ..errors import DesignError, check_choice, check_fraction
 from . import formatting
-from .comparison_columns import ALPHA
 
 _USUAL_LEVELS = (0.1, 0.05, 0.01)
 #: A float holds no more decimals than this.
@@ -21,7 +20,7 @@ _MOST_DIGITS = 15
 _BELOW = {
     "std_error": "Standard errors are in parentheses.",
     "p_value": "Two-sided p-values are in brackets.",
-    "interval": f"{formatting.interval_name(ALPHA)}s are in brackets.",
+    "interval": "{intervals} are in brackets.",
 }
 
 
@@ -76,9 +75,11 @@ class FigureStyle:
         estimate = self.number(effect["estimate"], precision)
         return [estimate + stars, *(by_kind[kind] for kind in self.below)]
 
-    def notes(self) -> list[str]:
-        """Say what stands under the estimates, what the stars mean, and any factor."""
-        notes = [" ".join(_BELOW[kind] for kind in self.below)]
+    def notes(self, alphas: Sequence[float]) -> list[str]:
+        """Explain what is below the estimates, the stars and any factor, given columns' alphas."""
+        names = dict.fromkeys(f"{formatting.interval_name(alpha)}s" for alpha in alphas)
+        below = " ".join(_BELOW[kind] for kind in self.below)
+        notes = [below.format(intervals=" or ".join(names))]
         if self.star_levels:
             by_count = enumerate(self.star_levels, start=1)
             notes.append(

@@ -91,7 +91,7 @@ def forest(
 
     ax.set_yticks(range(line_count), labels)
     ax.set_ylim(line_count - 0.5, -0.5)  # The first line is at the top.
-    ax.set_xlabel(canvas.text(axis_label))
+    ax.set_xlabel(canvas.text(axis_label, 56))
     if as_percent:
         ax.xaxis.set_major_formatter(percent_tick)
     if len(series) > 1:

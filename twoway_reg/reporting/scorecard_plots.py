@@ -51,13 +51,17 @@ def plot_scorecard(
     if len(series) == 1:
         quantity += f": {series[0].label}"
 
-    axis_label = f"{quantity} ({readout.interval_name})"
+    looks = f", for {card.planned_looks:,} looks" if card.planned_looks > 1 else ""
+    axis_label = f"{quantity} ({readout.interval_name}{looks})"
     ax = plots.forest([group.label for group in groups], series, axis_label, as_lifts, ax)
     for height, (group, tick) in enumerate(zip(groups, ax.get_yticklabels(), strict=True)):
         if group.is_primary:
             tick.set_fontweight("bold")
-        if as_lifts:
-            _write_changes(ax, height, [line for line in group.lines if line.name in names])
+        lines = [line for line in group.lines if line.name in names]
+        if not any(line.shown for line in group.lines):
+            _write(ax, height, "No answer")
+        elif as_lifts:
+            _write_changes(ax, height, lines)
     _title_failed_checks(ax, card)
     return ax
 
@@ -188,15 +192,20 @@ def _write_changes(ax: Any, height: int, lines: Sequence[Line]) -> None:
     if changes:
         words = "No lift. Change:" + ("\n" if len(changes) > 1 else " ")
         words += "\n".join(canvas.text(change) for change in changes)
-        ax.text(
-            0.02,
-            height,
-            words,
-            transform=ax.get_yaxis_transform(),
-            fontsize="x-small",
-            verticalalignment="center",
-            bbox={"facecolor": "white", "edgecolor": "none", "pad": 1},
-        )
+        _write(ax, height, words)
+
+
+def _write(ax: Any, height: int, words: str) -> None:
+    """Write at the left of one of the forest's lines."""
+    ax.text(
+        0.02,
+        height,
+        words,
+        transform=ax.get_yaxis_transform(),
+        fontsize="x-small",
+        verticalalignment="center",
+        bbox={"facecolor": "white", "edgecolor": "none", "pad": 1},
+    )
 
 
 def _title_failed_checks(ax: Any, card: ScorecardState) -> None:

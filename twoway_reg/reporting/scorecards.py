@@ -93,7 +93,7 @@ def _effect_rows(readout: Readout, lines: Sequence[Line]) -> list[Row]:
     for line in lines:
         label = "launch to everyone" if line.kind == LAUNCH else facts.effect_label(line.name)
         if line.shown is None:
-            rows.append([f"  {label}", "", "", "", "", ""])
+            rows.append([f"  {label}", "", "", "no answer", "", ""])
             continue
         rows.append(
             [

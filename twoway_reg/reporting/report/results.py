@@ -38,6 +38,7 @@ def in_short(readout: Readout) -> list[Html]:
         paragraphs.append(tag("p", "No metric was named as the one that decides."))
     if others:
         paragraphs.append(tag("p", _those_that_moved(readout, others)))
+    paragraphs += cautions(_doubts_in_short(readout))
     return [tag("section", tag("h2", "In short"), *paragraphs, class_="short")]
 
 
@@ -145,11 +146,19 @@ def _sentences(readout: Readout, metric: MetricReadout) -> list[Html]:
         paragraphs.append(
             tag("p", "This is not a forecast of a launch, for which it has no figure.")
         )
-    if any(check.failed for check in readout.card.checks):
-        paragraphs += cautions(["A check failed, so these figures may be wrong."])
-    elif metric.warnings or readout.data_warnings:
-        paragraphs += cautions(["These figures are in doubt. Read the warnings before you decide."])
     return paragraphs
+
+
+def _doubts_in_short(readout: Readout) -> list[str]:
+    """Say, in one sentence, which of the figures have a warning further down."""
+    if any(check.failed for check in readout.card.checks):
+        return ["A check failed, so these figures may be wrong."]
+    if readout.data_warnings or readout.shared_warnings:
+        return ["These figures are in doubt. Read the warnings above before you decide."]
+    doubted = [metric.name for metric in readout.metrics if metric.warnings]
+    if doubted:
+        return [f"Before you decide, read the warnings below on {formatting.listing(doubted, 4)}."]
+    return []
 
 
 def _finding(readout: Readout, metric: MetricReadout, line: Line, rounding: Rounding) -> list[str]:
@@ -168,22 +177,28 @@ def _finding(readout: Readout, metric: MetricReadout, line: Line, rounding: Roun
 
 
 def _those_that_moved(readout: Readout, metrics: Sequence[MetricReadout]) -> str:
-    """Say which of some metrics have a total that is clearly up or down."""
-    names: dict[str, list[str]] = {"up": [], "down": []}
+    """Sort some metrics by the verdict on their totals."""
+    verdicts = ("Clearly up", "Clearly down", "Not clear", "Could not be judged")
+    up, down, unclear, untested = verdicts
+    names: dict[str, list[str]] = {verdict: [] for verdict in verdicts}
     for metric in metrics:
+        if metric.fit is None:
+            names[untested].append(metric.name)
         for line in metric.of_kind("total"):
-            if line.shown is not None and readout.is_clear(line.shown):
-                direction = "up" if line.shown.estimate > 0 else "down"
-                names[direction].append(metric.name + _arms(readout.card.design, line))
+            if line.shown is None or np.isnan(line.shown.p_value):
+                verdict = untested
+            elif not readout.is_clear(line.shown):
+                verdict = unclear
+            else:
+                verdict = up if line.shown.estimate > 0 else down
+            names[verdict].append(metric.name + _arms(readout.card.design, line))
+
     noun = "metric" if len(metrics) == len(readout.metrics) else "other metric"
-    findings = [
-        f"Clearly {direction}: {formatting.listing(moved, 4)}."
-        for direction, moved in names.items()
-        if moved
-    ]
-    if not findings:
-        return f"No {noun} clearly moved in the test."
-    return f"The test measured {counted(len(metrics), noun)}. {' '.join(findings)}"
+    sentences = [f"The test measured {counted(len(metrics), noun)}."]
+    for verdict, listed in names.items():
+        if listed:
+            sentences.append(f"{verdict}: {formatting.listing(listed, 4)}.")
+    return " ".join(sentences)
 
 
 def _how_to_read(readout: Readout) -> list[Html]:
@@ -204,7 +219,7 @@ def _how_to_read(readout: Readout) -> list[Html]:
 
 def _about(metric: MetricReadout) -> list[Html]:
     """Give a metric's level in control, and say what it lacks."""
-    if metric.fit is None:
+    if not any(line.shown for line in metric.lines):
         return []
     sentences = [f"With neither side treated: {card_facts.control_level(metric)}."]
     if metric.no_lift:
@@ -254,10 +269,11 @@ def _metric_block(metric: MetricReadout, content: Sequence[str]) -> Html:
 
 
 def _rows(readout: Readout, lines: Sequence[Line]) -> list[Html]:
-    design = readout.card.design
-    return effect_rows(
-        readout, [(_LABELS[line.kind] + _arms(design, line), line) for line in lines]
-    )
+    """Write a row for each line. With more arms, a spillover that recurs is written once."""
+    by_label: dict[str, Line] = {}
+    for line in lines:
+        by_label.setdefault(_LABELS[line.kind] + _arms(readout.card.design, line), line)
+    return effect_rows(readout, list(by_label.items()))
 
 
 def _arms(design: Design, line: Line) -> str:
@@ -265,7 +281,12 @@ def _arms(design: Design, line: Line) -> str:
     if design.shape == (2, 2):
         return ""
     buyer_arm, seller_arm, _ = design.effect_keys[design.effect_names.index(line.name)]
-    return f" (buyers: {buyer_arm}, sellers: {seller_arm})"
+    arms = []
+    if line.kind != "seller_spillover":
+        arms.append(f"buyers: {buyer_arm}")
+    if line.kind != "buyer_spillover":
+        arms.append(f"sellers: {seller_arm}")
+    return f" ({', '.join(arms)})"
 
 
 def _unit(metric: MetricReadout) -> str:

@@ -66,8 +66,10 @@ def _figures(line: Line, rounding: Rounding) -> list[str]:
 
 
 def _verdict(readout: Readout, figure: Figure | None) -> list[str]:
-    if figure is None or np.isnan(figure.p_value):
+    if figure is None:
         return []
+    if np.isnan(figure.p_value):
+        return [tag("small", "This variance has no test of it")]
     if not readout.is_clear(figure):
         words: str = "Not clear †" if _only_seems_clear(readout, figure) else "Not clear"
     elif figure.estimate > 0:
