@@ -100,9 +100,10 @@ def check_case(name, put=lambda rows: rows, looks=LOOKS):
     with quiet():
         course = scorecard(put(rows), metrics, looks=looks, **keywords).over_time(0.1)
         times = [time for time in map(pd.Timestamp, looks) if time <= pd.Timestamp(MARCH[1])]
-        assert list(course.index.unique("look")) == times
-        for time in times:
-            actual = course.xs(time, level="look")
+        labels = course.index.unique("look")
+        assert list(labels.tz_localize(None)) == times  # Spark gives times its session's zone.
+        for time, label in zip(times, labels, strict=True):
+            actual = course.xs(label, level="look")
             try:
                 card = scorecard(rows, metrics, **keywords | {"window": (MARCH[0], time)})
             except DesignError:

@@ -17,16 +17,11 @@ LAUNCH_ASSUMPTIONS = (
 )
 
 
-def time_facts(card: ScorecardState) -> list[list[str]]:
-    """Return the dates of the experiment and of its history, and the looks, where known."""
-    rows = []
-    for name, dates in zip(("Dates", "History"), card.dates, strict=False):
-        if dates is not None:
-            rows.append([name, dates])
-    if card.looks is not None:
-        passed = len(card.looks.times)
-        rows.append(["Looks", f"{card.looks.planned:,} planned, {passed:,} within these dates"])
-    return rows
+def look_facts(card: ScorecardState) -> list[list[str]]:
+    """Count any planned looks."""
+    if card.looks is None:
+        return []
+    return [["Looks", f"{card.looks.planned:,} planned, {len(card.looks.times):,} so far"]]
 
 
 def adjustments(card: ScorecardState) -> str:

@@ -29,8 +29,8 @@ def summarize_scorecard(
 def _facts_table(card: ScorecardState, title: str | None) -> ReportTable:
     """Make the table at the top, which says what was fitted and how."""
     rows = [
-        *card_facts.time_facts(card),
         *facts.design_facts(card.first_fit.regression),
+        *card_facts.look_facts(card),
         ["Adjustment", card_facts.adjustments(card)],
         ["Variance", facts.variance(card.first_fit.inference)],
         ["Checks", " ".join([*facts.check_results(card.checks), *card_facts.not_checked(card)])],

@@ -40,9 +40,10 @@ def alerts(readout: Readout) -> list[Html]:
 def overview(card: ScorecardState) -> list[Html]:
     """Write the dates and the counts beside the checks."""
     regression = card.first_fit.regression
-    rows = card_facts.time_facts(card)
-    if not card.dates or card.dates[0] is None:
-        rows.insert(0, ["Dates", "not known: the scorecard was given no window of time"])
+    dates, *history_dates = card.dates or [None]
+    rows = [["Dates", dates or "not known: the scorecard was given no window of time"]]
+    rows += [["History", text] for text in history_dates if text]
+    rows += card_facts.look_facts(card)
     rows += [[f"{side.name.capitalize()}s", _arms(side)] for side in card.design.sides]
     rows.append(["Pairs", f"{regression.nobs:,.0f} of a buyer and a seller"])
     if card.events is not None:
