@@ -11,16 +11,14 @@ from twoway_reg.engines.backend import Engine
 
 #: The cases that every engine runs.
 EVERYWHERE = ("exposure",)
+ON_POLARS = [pytest.mark.also_on(), pytest.mark.thorough]
 #: Engines refuse a statistic within a term.
 ON_ENGINES = [name for name in CASES if name != "a statistic"]
 
 
 @pytest.mark.parametrize(
     "name",
-    [
-        name if name in EVERYWHERE else pytest.param(name, marks=pytest.mark.also_on())
-        for name in ON_ENGINES
-    ],
+    [name if name in EVERYWHERE else pytest.param(name, marks=ON_POLARS) for name in ON_ENGINES],
 )
 def test_each_look_is_as_in_memory(engine, name):
     check_case(name, engine)
@@ -39,6 +37,7 @@ def test_any_number_of_looks_takes_one_more_scan(engine, monkeypatch):
     assert counts[1:] == [counts[0] + 1] * 2
 
 
+@pytest.mark.thorough
 @pytest.mark.also_on()
 @pytest.mark.parametrize("limit", ["batches", "steps"])
 def test_wide_or_long_data_give_the_same_looks(engine, monkeypatch, limit):

@@ -24,6 +24,7 @@ def test_each_look_is_the_scorecard_of_a_window_that_ends_there(name, monkeypatc
     assert len(reads) == (0 if name in ONE_READ else 2)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(4))
 def test_random_looks(seed):
     hours = np.random.default_rng(seed).choice(np.arange(72, 24 * 32), 4, replace=False)

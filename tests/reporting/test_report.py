@@ -103,6 +103,7 @@ def test_every_warning_is_repeated():
         assert re.sub(r"^Metrics? .*?['\"]\. ", "", str(warning.message)) in text
 
 
+@pytest.mark.thorough
 def test_names_stay_text_and_a_saved_card_gives_the_same_page(tmp_path):
     card = full_card(2)
     page = card.report(tmp_path / "page.html", title=f"{MARKUP} ✓")
