@@ -303,6 +303,11 @@ def has_a_giant(solution: LeastSquares) -> bool:
     return False
 
 
+def any_outcome_cancels(solution: LeastSquares) -> bool:
+    """Return whether the outcome, or either part of a ratio, `nearly_cancels`."""
+    return any(nearly_cancels(outcome) for outcome in solution.outcomes)
+
+
 def nearly_cancels(solution: LeastSquares) -> bool:
     """Return whether the outcome's column has both signs, and adds up to nearly 0 in some cell."""
     for axis, side in enumerate(solution.design.sides):

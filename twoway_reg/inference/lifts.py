@@ -20,7 +20,7 @@ from ..linalg import Array
 from ..regression.levels import Rescaled
 from ..regression.residuals import rescaled_regression
 from ..regression.solved import Regression
-from .doubts import RefusedTable, WarnedTable, design_doubts, doubt_messages, nearly_cancels
+from .doubts import RefusedTable, WarnedTable, any_outcome_cancels, design_doubts, doubt_messages
 from .estimates import NO_VARIATION, Estimates, Inference
 from .large_units import large_unit_doubts
 
@@ -86,7 +86,7 @@ class LogLifts(Inference):
 
     @cached_property
     def _nearly_cancels(self) -> bool:
-        return any(nearly_cancels(outcome) for outcome in self.solution.original.outcomes)
+        return any_outcome_cancels(self.solution.original)
 
 
 def log_lifts(inference: Inference) -> LogLifts | NoAnswer:

@@ -4,7 +4,7 @@ One list holds every pair that has a step in either period. A pair's *row* is it
 list. Each look adds its own steps to the rows' running totals, and evaluates the outcomes on them.
 So the events are sorted once, and the history is evaluated once.
 
-This serves where every look has the same pairs and covariates. `pipeline.looks` decides that.
+This serves where every look has the same pairs and covariates. `pipeline.read` decides that.
 """
 
 from __future__ import annotations

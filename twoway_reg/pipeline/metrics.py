@@ -89,14 +89,15 @@ def distinct_left_sides(metrics: Sequence[Metric]) -> list[str]:
     return list(dict.fromkeys(left_sides))
 
 
+def outcome_places(metrics: Sequence[Metric]) -> list[list[int]]:
+    """Return, for each metric, the places of its `left_sides` in `distinct_left_sides`."""
+    place_of = {code: place for place, code in enumerate(distinct_left_sides(metrics))}
+    return [[place_of[code] for code in metric.left_sides] for metric in metrics]
+
+
 def ratio_places(metrics: Sequence[Metric]) -> list[tuple[int, int]]:
     """Return the places in `distinct_left_sides` of each ratio's numerator and denominator."""
-    place_of = {code: place for place, code in enumerate(distinct_left_sides(metrics))}
-    ratios = []
-    for metric in metrics:
-        if metric.denominator is not None:
-            ratios.append((place_of[metric.outcome], place_of[metric.denominator]))
-    return ratios
+    return [(places[0], places[1]) for places in outcome_places(metrics) if len(places) == 2]
 
 
 def _by_name(metrics: Any) -> Mapping[str, str | Ratio]:

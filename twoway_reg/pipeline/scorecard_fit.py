@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, TypeVar
 
 from ..covariance.base import Estimator
@@ -21,7 +21,7 @@ from ..threads import in_parallel
 from .analysis import fit_subgroups
 from .dataset import Dataset
 from .looks import ReadUntil, fit_looks
-from .metrics import Metric, distinct_left_sides
+from .metrics import Metric, outcome_places
 from .scorecard_state import ScorecardState
 from .states import ModelState, ResultState
 
@@ -50,19 +50,10 @@ class ScorecardSettings:
     def specifications(self, dataset: Dataset) -> list[Specification]:
         """Each metric's regression. The dataset's outcomes must be `distinct_left_sides`."""
         specifications = []
-        for metric in self.metrics:
-            places = self.outcome_places(metric)
-            denominator = None if metric.denominator is None else places[1]
+        for places in outcome_places(self.metrics):
+            denominator = places[1] if len(places) == 2 else None
             specifications.append(dataset.specification(places[0], denominator, self.decompose))
         return specifications
-
-    def outcome_places(self, metric: Metric) -> list[int]:
-        """The places among the dataset's outcomes of a metric's left sides."""
-        return [self._place_of[code] for code in metric.left_sides]
-
-    @cached_property
-    def _place_of(self) -> dict[str, int]:
-        return {code: place for place, code in enumerate(distinct_left_sides(self.metrics))}
 
 
 def fit_scorecard(
@@ -108,6 +99,7 @@ def _fit_metrics(
     """Fit each metric in the whole window, and within any subgroups."""
     estimator = settings.estimator
     specifications = settings.specifications(dataset)
+    places = outcome_places(settings.metrics)
     # A scorecard tests no slopes, so only some estimators need a second pass over the pairs.
     subgroup_fits = fit_subgroups(dataset, specifications, estimator.needs_second_pass)
 
@@ -123,7 +115,7 @@ def _fit_metrics(
             regression=inference.regression,
             recipe=dataset.recipe,
             notes=(),
-            warnings=dataset.warnings_of(*settings.outcome_places(metric)),
+            warnings=dataset.warnings_of(*places[k]),
             subgroup_fits=subgroup_fits[k],
         )
         return ResultState(model, inference)

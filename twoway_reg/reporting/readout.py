@@ -7,7 +7,7 @@ the scorecard's own table of it, and an interval that allows for any planned loo
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ import pandas as pd
 
 from ..errors import NoAnswer
 from ..inference import subgroups
-from ..inference.doubts import RefusedTable, WarnedTable, doubt_messages, nearly_cancels
+from ..inference.doubts import RefusedTable, WarnedTable, any_outcome_cancels, doubt_messages
 from ..inference.effects import Scale
 from ..inference.launch import ROWS
 from ..pipeline.scorecard_state import ScorecardState
@@ -150,7 +150,7 @@ class Readout:
             by_metric[metric.name] = SubgroupReadout(levels, list(dict.fromkeys(warnings)))
         return by_metric
 
-    def _by_metric(self, make_table: Any) -> dict[str, _Figures]:
+    def _by_metric(self, make_table: Callable[[ResultState], WarnedTable]) -> dict[str, _Figures]:
         """Make a table for each metric that has a fit, and adjust the p-values across them."""
         tables = {name: make_table(fit) for name, fit in self.card.fits.items()}
         adjusted = self.card.with_adjusted_p_values(self.card.with_blanks(tables), self.alpha).table
@@ -227,7 +227,7 @@ def _why_shares_mislead(fit: ResultState) -> str | None:
     """Return the reason not to show lifts that can be computed, if there is one."""
     if fit.share_warnings():
         return fit.share_warnings()[0]
-    if any(nearly_cancels(outcome) for outcome in fit.regression.solution.outcomes):
+    if any_outcome_cancels(fit.regression.solution):
         return _BOTH_SIGNS
     return None
 
