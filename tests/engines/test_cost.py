@@ -1,7 +1,5 @@
 """What a fit asks of an engine. The engine itself counts the rows that it reads."""
 
-import sys
-import time
 from importlib import import_module
 
 import numpy as np
@@ -232,29 +230,6 @@ def test_nothing_is_left_in_spark(engine_name, spark_session):
     same_fit(fit(LIN, table), fit(LIN, GRID))
     assert not spark_session.catalog.listTables()
     assert not spark_session.sparkContext._jsc.getPersistentRDDs()
-
-
-def test_a_long_scan_shows_a_progress_bar(monkeypatch, capsys):
-    pl = pytest.importorskip("polars")
-    from twoway_reg.engines import progress
-
-    table, shown = pl.from_pandas(EVENTS).lazy(), []
-    monkeypatch.setattr(progress, "_DELAY", 3600)
-    fit(SATURATED, table, **ZERO, **ROSTERS)
-    assert capsys.readouterr().err == ""
-
-    def wait_for_the_bar(column):
-        for _ in range(600):
-            if "scan 1" in "".join(shown):
-                break
-            time.sleep(0.1)
-        return column
-
-    monkeypatch.setattr(progress, "_DELAY", 0)
-    monkeypatch.setattr(sys.stderr, "write", shown.append)
-    slow = table.with_columns(pl.col("y").map_batches(wait_for_the_bar, pl.Float64))
-    fit(SATURATED, slow, **ZERO, **ROSTERS)
-    assert "scan 1 of" in "".join(shown)
 
 
 @also_on("duckdb", "spark_connect")

@@ -184,9 +184,7 @@ import sys
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 from twoway_reg import TwoSidedOLS, assign
-from twoway_reg.engines import progress
 
-progress._DELAY = 3600
 sql = """SELECT i % 20 AS buyer, i // 20 % 20 AS seller, sin(i) AS y
 FROM range(1000000000000) AS numbers(i)"""
 if sys.argv[1] == "duckdb":

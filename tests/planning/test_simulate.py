@@ -18,7 +18,6 @@ from twoway_reg import (
     marketplace_population,
     simulate,
 )
-from twoway_reg.planning.simulation import table as simulation
 from twoway_reg.planning.simulation.figures import DrawResult, RowResults
 
 JOINT = ["total", "buyer_spillover", "seller_spillover"]
@@ -169,17 +168,6 @@ def test_the_papers_designs_draw_no_warning(fraction):
         adjust = ["none", "fisher", "lin"]
         table = simulate(population, draws=15, adjust=adjust, cov_type="twoway", seed=0, **split)
         assert (table.warned == 0).all()
-
-
-def test_only_long_runs_show_progress(capsys, monkeypatch):
-    population = gaussian_population(20, 16, seed=0)
-    simulate(population, draws=3, seed=0)
-    assert capsys.readouterr().err == ""
-    monkeypatch.setattr(simulation, "PROGRESS_DELAY", 0)
-    simulate(population, draws=3, seed=0, progress=False)
-    assert capsys.readouterr().err == ""
-    simulate(population, draws=3, seed=0)
-    assert "Assignments" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -27,8 +27,8 @@ import pyarrow as pa
 
 from ..errors import DesignError
 from ..linalg import Array
+from ..progress import waiting_bar
 from .failures import changed_error, explaining_errors
-from .progress import progress_bar
 
 #: The names of some columns, to be multiplied and then summed: ("a", "b") is sum(a * b).
 Summand = tuple[str, ...]
@@ -195,8 +195,9 @@ class Engine:
         """
         self.scans += 1
         most_scans = max(self.scans, self.planned_scans)
+        bar = waiting_bar("Reading the data", "scan", self.scans, most_scans)
         try:
-            with explaining_errors(), progress_bar(self.scans, most_scans):
+            with explaining_errors(), bar:
                 yield
         finally:
             self._clean_up()

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from ..design.cells import EFFECT_WEIGHTS, EFFECTS, Design
 from ..errors import DesignError, check_count, unknown
@@ -22,6 +21,7 @@ from ..linalg import Array, independent, inverse
 from ..pairs.grid import Grid
 from ..pairs.sparse import SparsePairs
 from ..pairs.surface import surfaces
+from ..progress import progress_bar
 from ..regression.solved import Regression
 from .redraws import Pool, StudentizedContrast
 
@@ -109,7 +109,7 @@ def randomization_test(
     else:
         batches = _random_assignments(pools, draws, generator)
     by_batch = []
-    with tqdm(total=min(possible, draws), delay=2, unit="draw", leave=False) as progress:
+    with progress_bar("Draws", min(possible, draws)) as progress:
         for assignments in batches:
             statistics = statistic(assignments)
             by_batch.append(statistics)

@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from ...covariance import make_estimator
 from ...covariance.base import Estimator
 from ...design.cells import EFFECTS
 from ...errors import DesignError, check_choice, check_count, check_fraction, warn
 from ...limits import MAX_SIMULATED_DRAWS, check_draws
+from ...progress import progress_bar
 from ..population import Population, sampler_for
 from ..potential_outcomes import theory
-from ..progress import PROGRESS_DELAY
 from ..row_index import product_index
 from .draw import JOINT, TruthComparison, fit_draw, regression_layout
 from .figures import RowResults
@@ -67,7 +66,7 @@ def simulate(
     seed : int, optional
         Fixes the assignments.
     progress : bool
-        Whether to show a progress bar once a run has taken three seconds.
+        Whether a long run may show a progress bar, which it does only in a terminal or a notebook.
     buyer_strata, seller_strata, buyer_clusters, seller_clusters : array or str, optional
         A label for each unit, or the name of one of the population's covariates. Every draw is
         assigned and analysed with them. A population keeps those of its history.
@@ -141,15 +140,8 @@ def simulate(
     for method in itertools.product(adjustments, estimators):
         results[method] = {effect: RowResults() for effect in effects}
 
-    experiments = tqdm(
-        itertools.islice(sampler.experiments(seed), draws),
-        desc="Assignments",
-        total=draws,
-        leave=False,
-        delay=PROGRESS_DELAY,
-        disable=not progress,
-    )
-    for pairs in experiments:
+    experiments = itertools.islice(sampler.experiments(seed), draws)
+    for pairs in progress_bar("Assignments", draws, experiments, wanted=progress):
         for name, adjustment in adjustments.items():
             regression = fit_draw(pairs, layouts[name], adjustment)
             for label, estimator in estimators.items():

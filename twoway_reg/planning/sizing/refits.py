@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from ...covariance.base import Estimator
 from ...design.cells import CELLS, EFFECTS, Design
@@ -20,9 +19,9 @@ from ...pairs.grid import Grid
 from ...pairs.listing import PairList, cell_key
 from ...pairs.sparse import SparsePairs
 from ...pairs.sums import Pairs, Variable
+from ...progress import progress_bar
 from ...regression.fitting import Specification, fit_regression
 from ...regression.regressors import Layout
-from ..progress import PROGRESS_DELAY
 from ..randomizers import assignments
 from .sensitivity import NullDraws
 
@@ -59,14 +58,7 @@ def refitted_draws(
     warning. If none has an answer, the first one's error is raised.
     """
     specification = replace(specification, layout=_in_four_cells(specification.layout))
-    placebos = tqdm(
-        _placebo_assignments(sides),
-        desc="Placebos",
-        total=DRAWS,
-        leave=False,
-        delay=PROGRESS_DELAY,
-        disable=None,
-    )
+    placebos = progress_bar("Placebos", DRAWS, _placebo_assignments(sides))
     errors = []
     half_widths = []
     failures = []

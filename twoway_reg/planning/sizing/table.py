@@ -12,16 +12,15 @@ from typing import Any, ParamSpec
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 from ...covariance import make_estimator
 from ...design.cells import EFFECTS
 from ...design.randomizer import Randomizer
 from ...errors import DesignError, KeywordError, check_choice, check_fraction, examples, warn
 from ...formula.logarithms import share_of_logarithm
+from ...progress import progress_bar
 from ..more_arms import are_shares_of_arms, only_two_arms
 from ..past import PastData
-from ..progress import PROGRESS_DELAY
 from ..randomizers import randomizers, series_as_mapping
 from ..row_index import product_index
 from .planner import Planner, SplitPlan
@@ -167,7 +166,7 @@ def power(
 
     rows = []
     splits_by_doubt = defaultdict(list)
-    with_progress = tqdm(splits, desc="Splits", leave=False, delay=PROGRESS_DELAY, disable=None)
+    with_progress = progress_bar("Splits", len(splits), splits)
     for sides, label in zip(with_progress, split_labels, strict=True):
         plan = planner.plan(sides)
         for doubt in planner.doubts(sides, plan):
