@@ -55,9 +55,9 @@ def independent(gram: Array, diagonal: Array | None = None) -> Array:
 
 
 def inverse(gram: Array) -> Array:
-    """Invert a positive definite matrix."""
-    scale = unit_scale(gram.diagonal())
-    scales = scale * scale[:, None]
+    """Invert a positive definite matrix, or each of a stack of them."""
+    scale = unit_scale(gram.diagonal(axis1=-2, axis2=-1))
+    scales = scale[..., None, :] * scale[..., :, None]
     return np.linalg.inv(gram * scales) * scales
 
 

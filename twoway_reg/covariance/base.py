@@ -18,6 +18,7 @@ from ..design.cells import too_few
 from ..errors import DesignError
 from ..linalg import Array, quadratic_forms
 from ..regression.solved import Regression
+from .many_fits import DrawnVariances, ManyFits
 from .scores import additive_sandwich, covariance_of
 from .subgroups import SubgroupComparison, additive_difference_covariance
 
@@ -25,7 +26,13 @@ from .subgroups import SubgroupComparison, additive_difference_covariance
 MATRIX_NOTE = "Joint tests and slopes use the two-way sandwich without its intersection term."
 
 #: The attributes of `Estimator` that let a caller save work, and the methods that they describe.
-_SHORT_CUTS = ("needs_second_pass", "joint_needs_second_pass", "thread_safe", "planned_by_formula")
+_SHORT_CUTS = (
+    "needs_second_pass",
+    "joint_needs_second_pass",
+    "thread_safe",
+    "takes_many_fits",
+    "planned_by_formula",
+)
 _VARIANCE_METHODS = ("cell_variances", "cell_covariance", "difference_covariance")
 
 
@@ -93,7 +100,7 @@ class Estimator(ABC):
     #: Whether variation is measured within each stratum and arm, which then needs two clusters.
     within_strata: ClassVar[bool] = True
 
-    # The next four let a caller take a short cut, and their defaults allow none. A subclass that
+    # The next five let a caller take a short cut, and their defaults allow none. A subclass that
     # rewrites a variance gets the defaults back, whatever its parent says.
 
     #: Whether contrasts of the cell means may read `Regression.scores` or `cluster_scores`, which
@@ -103,8 +110,11 @@ class Estimator(ABC):
     joint_needs_second_pass: ClassVar[bool] = True
     #: Whether a scorecard may call one instance from several threads at once.
     thread_safe: ClassVar[bool] = False
-    #: Whether ``power`` may use its batched formulas for the refined variance in place of
-    #: `cell_variances`. Otherwise ``power`` refits the history for every placebo assignment.
+    #: Whether `drawn_variances` gives what `cell_variances` would. Otherwise ``power`` refits the
+    #: history for every placebo assignment.
+    takes_many_fits: ClassVar[bool] = False
+    #: Whether ``power`` may use its own formulas for the refined variance, which serve a history of
+    #: any size and one on an engine.
     planned_by_formula: ClassVar[bool] = False
     #: Whether those formulas widen the refined interval to the pooled one, as ``guarded`` does.
     pools_cells: ClassVar[bool] = False
@@ -158,6 +168,10 @@ class Estimator(ABC):
     @abstractmethod
     def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
         """Return the variance of each of some contrasts of the cell means."""
+
+    def drawn_variances(self, fits: ManyFits) -> DrawnVariances:
+        """Return the effects' variances in many fits at once, if `takes_many_fits`."""
+        raise NotImplementedError
 
     def cell_covariance(self, regression: Regression, rows: Array) -> Variance:
         """Return the covariance matrix of two or more independent contrasts of the cell means."""

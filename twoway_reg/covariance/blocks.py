@@ -14,11 +14,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..design.cells import Design
 from ..errors import DesignError
 from ..linalg import Array
 from ..pairs.noise import ClusterWeights
 from ..regression.solved import Regression
 from .base import Estimator, Variance
+from .many_fits import DrawnVariances, ManyFits
 from .subgroups import SubgroupComparison
 
 #: With fewer degrees of freedom, an interval is over twice as long as with a known variance.
@@ -36,6 +38,7 @@ class BetweenBlocks(Estimator):
     needs_second_pass = False
     joint_needs_second_pass = False
     thread_safe = True
+    takes_many_fits = True
 
     def check(self, regression: Regression) -> None:
         if len(regression.design.buyers.block_sizes) < 2:
@@ -54,6 +57,13 @@ class BetweenBlocks(Estimator):
         values = (_block_scores(regression, rows) ** 2).sum(axis=1)
         df = _blocks_df(regression)
         return [Variance(value, df, _too_few_blocks(df)) for value in values.tolist()]
+
+    def drawn_variances(self, fits: ManyFits) -> DrawnVariances:
+        design = fits.anova.design
+        buyers = ClusterWeights(design.buyers)
+        mass = _pairs_of_buyers(design)
+        scores = between_blocks(buyers, fits.sides[0].mean_scores(fits.cell_weights), mass)
+        return DrawnVariances((scores**2).sum(axis=-1), _effective_df(buyers, mass))
 
     def cell_covariance(self, regression: Regression, rows: Array) -> Variance:
         scores = _block_scores(regression, rows)
@@ -91,8 +101,8 @@ class BetweenBlocks(Estimator):
 def between_blocks(buyers: ClusterWeights, scores: Array, mass: Array) -> Array:
     """Return each block's s_k (t_k - t) / sqrt(1 - s_k), whose squares add up to the variance.
 
-    `scores` is indexed (contrast or draw, buyer cluster), and `mass` holds the total weight of each
-    buyer cluster's pairs. The result is indexed (contrast or draw, block).
+    `scores` is indexed (..., buyer cluster), with contrasts or draws first, and `mass` holds the
+    total weight of each buyer cluster's pairs. The result is indexed (..., block).
     """
     return _totals_by_block(buyers, scores) / np.sqrt(1 - _block_shares(buyers, mass))
 
@@ -105,8 +115,13 @@ def _block_scores(regression: Regression, rows: Array) -> Array:
 
 
 def _blocks_df(regression: Regression) -> float:
+    """Return a fit's `_effective_df`."""
+    return _effective_df(regression.anova.sides[0], _buyer_mass(regression))
+
+
+def _effective_df(buyers: ClusterWeights, mass: Array) -> float:
     """Return the effective number of blocks, less one."""
-    shares = _block_shares(regression.anova.sides[0], _buyer_mass(regression))
+    shares = _block_shares(buyers, mass)
     return float(1 / (shares**2).sum() - 1)
 
 
@@ -137,17 +152,21 @@ def _for_joint_test(regression: Regression, matrix: Array) -> Variance:
 def _buyer_mass(regression: Regression) -> Array:
     """Return each buyer cluster's number of pairs or, if some are excluded, their total weight."""
     if regression.complete:  # Unlike the weights of uneven clusters, this is not random.
-        return regression.design.buyers.by_cluster(regression.design.partners(0))
+        return _pairs_of_buyers(regression.design)
     return regression.sides[0].mass.sum(axis=0)
+
+
+def _pairs_of_buyers(design: Design) -> Array:
+    """Return each buyer cluster's number of pairs."""
+    return design.buyers.by_cluster(design.partners(0))
 
 
 def _block_shares(buyers: ClusterWeights, mass: Array) -> Array:
     """Return each block's share of the pairs, s_k."""
-    block_mass = _totals_by_block(buyers, mass[None])[0]
+    block_mass = _totals_by_block(buyers, mass)
     return block_mass / mass.sum()
 
 
 def _totals_by_block(buyers: ClusterWeights, values: Array) -> Array:
-    """Add up values indexed (row, buyer cluster) within each block, giving (row, block)."""
-    by_stratum = buyers.side.scheme.totals(values).sum(axis=-1)
-    return buyers.by_block(by_stratum.T).T
+    """Add up values indexed (..., buyer cluster) within each block, giving (..., block)."""
+    return buyers.by_block(buyers.side.scheme.totals(values)).sum(axis=-1)

@@ -13,7 +13,8 @@ from scipy import special
 from ..linalg import Array, positive_part
 from ..regression.solved import Regression
 from .base import Variance, with_dfs
-from .pooled import pooled_covariance, pooled_df, pooled_variances
+from .many_fits import DrawnVariances, ManyFits
+from .pooled import pooled_covariance, pooled_df, pooled_variances, pooled_variances_of_draws
 from .refined import SLOPES_NOTE, Refined, refined_inputs, refined_variance
 from .scores import critical_value
 from .subgroups import SubgroupComparison
@@ -23,7 +24,7 @@ from .subgroups import SubgroupComparison
 COMPARISON_ALPHA = 0.05
 
 
-def wider(refined: Array, df: Array, pooled: Array, other_df: float) -> tuple[Array, Array]:
+def wider(refined: Array, df: Array | float, pooled: Array, other_df: float) -> tuple[Array, Array]:
     """Return the variance and the degrees of freedom of whichever gives the wider interval.
 
     The variances `refined` have `df` degrees of freedom, and `pooled` have `other_df`.
@@ -43,6 +44,7 @@ class Guarded(Refined):
     needs_second_pass = False
     joint_needs_second_pass = False
     thread_safe = True
+    takes_many_fits = True
     planned_by_formula = True
     pools_cells = True
 
@@ -58,6 +60,11 @@ class Guarded(Refined):
         pooled = pooled_variances(regression, rows)
         values, dfs = wider(refined, refined_dfs, pooled, pooled_df(regression.anova))
         return with_dfs(values, dfs)
+
+    def drawn_variances(self, fits: ManyFits) -> DrawnVariances:
+        refined, refined_dfs = super().drawn_variances(fits)
+        pooled = pooled_variances_of_draws(fits)
+        return DrawnVariances(*wider(refined, refined_dfs, pooled, pooled_df(fits.anova)))
 
     def cell_covariance(self, regression: Regression, rows: Array) -> Variance:
         refined = super().cell_covariance(regression, rows)

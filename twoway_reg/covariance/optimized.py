@@ -16,7 +16,8 @@ from ..errors import DesignError, check_choice
 from ..linalg import Array
 from ..regression.solved import Regression
 from .base import MATRIX_NOTE, Estimator, Variance, require_papers_setting, require_plain
-from .scores import group_variances, optimized_variance, regression_scores
+from .many_fits import DrawnVariances, ManyFits
+from .scores import group_variances, group_variances_of, optimized_variance, regression_scores
 
 #: The family's (t_buyer, t_seller) that give Liu, Shaikh and Toulis's variance of each spillover.
 _LIU_TUNING = {"buyer_spillover": (1.0, np.inf), "seller_spillover": (np.inf, 1.0)}
@@ -72,6 +73,10 @@ class Optimized(Estimator):
     def needs_second_pass(self) -> bool:  # type: ignore[override]
         return self.score
 
+    @property
+    def takes_many_fits(self) -> bool:  # type: ignore[override]
+        return not self.score
+
     def check(self, regression: Regression) -> None:
         super().check(regression)
         if self.score:
@@ -95,6 +100,11 @@ class Optimized(Estimator):
             variances = group_variances(regression, regression.solution.cell_weights(rows))
         values = optimized_variance(variances, schemes)
         return [Variance(value) for value in values.tolist()]
+
+    def drawn_variances(self, fits: ManyFits) -> DrawnVariances:
+        schemes = [sums.side.scheme for sums in fits.sides]
+        variances = group_variances_of(fits.sides, fits.cell_weights)
+        return DrawnVariances(optimized_variance(variances, schemes), np.inf)
 
 
 class _TwoArms(Estimator):

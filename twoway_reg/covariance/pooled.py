@@ -19,7 +19,9 @@ import numpy as np
 
 from ..linalg import Array, ratio
 from ..pairs.noise import Anova
+from ..regression.cluster_sums import ClusterSums
 from ..regression.solved import Regression
+from .many_fits import ManyFits
 from .scores import pair_noise
 
 #: The axes of the cells, p and q, in every array of `Components`.
@@ -73,12 +75,12 @@ class Components:
             side = anova.sides[axis]
             other = anova.sides[1 - axis]
             # A stratum meets the other side's clusters in its block. These are their squared
-            # weights and their number, indexed (other side's arm, stratum, 1).
-            met_squares = other.by_block(other.group_squares)[side.block_of].T[:, :, None]
-            met_clusters = other.by_block(other.side.scheme.counts)[side.block_of].T[:, :, None]
+            # weights and their number, indexed (..., other side's arm, stratum, 1).
+            met_squares = anova.met_by_strata(axis, other.group_squares).swapaxes(-2, -1)[..., None]
+            met_clusters = anova.met_by_strata(axis, other.side.scheme.counts).T[..., None]
 
-            stratum_squares = _by_cell(axis, side.group_squares * met_squares)
-            share_of_noise = stratum_squares / anova.squared_weights
+            stratum_squares = _by_cell(axis, side.group_squares[..., None, :, :] * met_squares)
+            share_of_noise = stratum_squares / anova.squared_weights[..., None, :, :]
             from_noise = noise_of_totals[..., None, :, :] * share_of_noise
             beyond_noise = _by_cell(axis, scatters[axis]) - from_noise
             divisor = _by_cell(axis, squares[axis])
@@ -130,16 +132,29 @@ def pooled_df(anova: Anova) -> int:
 
 def pooled_variances(regression: Regression, rows: Array) -> Array:
     """Return the pooled variance of each of some contrasts of the cell means."""
-    components = regression.derived(_components)
     weights = regression.solution.cell_weights(rows)
+    return _variances(regression.sides, regression.derived(_components), rows, weights)
+
+
+def pooled_variances_of_draws(fits: ManyFits) -> Array:
+    """Return the pooled variance of each effect in each of many fits: (effect, draw)."""
+    components = _components_of(fits.sides, fits.anova, fits.pair_noise)
+    return _variances(fits.sides, components, fits.rows, fits.cell_weights[:, None])
+
+
+def _variances(
+    sides: Sequence[ClusterSums], components: Components, rows: Array, weights: Array
+) -> Array:
+    """Return P, indexed (contrast, ...), given the cell `weights` as (contrast, ..., p, q)."""
     loads = []
-    for sums in regression.sides:
+    for sums in sides:
         # The influence of the covariates' own sums is h_i., the weight on a whole cluster. It has
         # a number for every unit and contrast, so it is not kept under a name.
         by_group = sums.side.scheme.totals(sums.influence(rows, sums.covariates) ** 2)
         loads.append(by_group.sum(axis=-1))
-    noise_load = ((rows @ regression.solution.bread) * rows).sum(axis=1)  # c' G c
-    noise_load *= _mean_inflation(regression, components, weights**2)
+    buyers, _ = sides
+    noise_load = ((rows @ buyers.bread) * rows).sum(axis=-1).T  # c' G c
+    noise_load *= _mean_inflation(buyers.mass_by_cell, components, weights**2)
     return components.variance(weights != 0, loads, noise_load)
 
 
@@ -149,7 +164,8 @@ def pooled_covariance(regression: Regression, rows: Array) -> Array:
     weights = regression.solution.cell_weights(rows)
     used = np.abs(weights).sum(axis=0) > 0
 
-    noise = components.pooled_noise(used) * _mean_inflation(regression, components, used)
+    mass = regression.solution.moments.mass
+    noise = components.pooled_noise(used) * _mean_inflation(mass, components, used)
     matrix = noise * rows @ regression.solution.bread @ rows.T
     for sums, by_stratum in zip(regression.sides, components.pooled_units(used), strict=True):
         scheme = sums.side.scheme
@@ -160,27 +176,32 @@ def pooled_covariance(regression: Regression, rows: Array) -> Array:
     return matrix
 
 
-def _mean_inflation(regression: Regression, components: Components, squares: Array) -> Array:
+def _mean_inflation(mass: Array, components: Components, squares: Array) -> Array:
     """Return the factor that turns c' G c into the pair noise's load.
 
     It is the mean of the cells' `inflation`, in which a cell counts by its part of c' G c.
-    `squares` holds the squared cell weights.
+    `mass` holds the cells' total weights, and `squares` the squared cell weights.
     """
-    parts = squares / regression.solution.moments.mass
+    parts = squares / mass
     return ratio((parts * components.inflation).sum(axis=_CELLS), parts.sum(axis=_CELLS))
 
 
 def _components(regression: Regression) -> Components:
     """Estimate the components from a fit's residuals."""
+    return _components_of(regression.sides, regression.anova, pair_noise(regression))
+
+
+def _components_of(sides: Sequence[ClusterSums], anova: Anova, noise: Array) -> Components:
+    """Estimate the components from both sides' sums and each cell's `noise_of_means`."""
     scatters = []
     squares = []
-    for sums in regression.sides:
+    for sums in sides:
         scheme = sums.side.scheme
-        centred_squares = scheme.totals(sums.centred_residuals**2)
+        # The swaps put any draws before the other side's arm.
+        centred_squares = scheme.totals(sums.centred_residuals**2).swapaxes(0, -3)
         scatters.append(centred_squares * scheme.counts / (scheme.counts - 1))
-        squares.append(scheme.totals(sums.mass**2))
-    mass = regression.solution.moments.mass
-    return Components.of(regression.anova, mass, pair_noise(regression), scatters, squares)
+        squares.append(scheme.totals(sums.mass**2).swapaxes(0, -3))
+    return Components.of(anova, sides[0].mass_by_cell, noise, scatters, squares)
 
 
 def _by_cell(axis: int, values: Array) -> Array:

@@ -20,7 +20,8 @@ from ..design.scheme import Scheme
 from ..linalg import ROUND_OFF, Array, positive_part, ratio, square_roots
 from ..regression.solved import Regression
 from .base import Estimator, Variance, with_dfs
-from .leverage import corrected_sides
+from .leverage import CorrectedSide, corrected_draws, corrected_sides
+from .many_fits import DrawnVariances, ManyFits
 from .scores import bound, contrast_noise, noise_matrix
 from .subgroups import SubgroupComparison
 
@@ -54,13 +55,16 @@ class Arms:
 
 def refined_inputs(regression: Regression, rows: Array) -> tuple[list[Arms], Array]:
     """Return both sides' `Arms` and the noise N, for some contrasts of a fit's cell means."""
-    sides = []
-    for side in corrected_sides(regression):
-        scheme = side.sums.side.scheme
-        variances = scheme.totals(side.scores(rows) ** 2)
-        sides.append(Arms.of(scheme, variances, side.dfs))
+    sides = [_arms(side, rows) for side in corrected_sides(regression)]
     noise = contrast_noise(regression, regression.solution.cell_weights(rows))
     return sides, noise
+
+
+def _arms(side: CorrectedSide, rows: Array) -> Arms:
+    """Return one side's `Arms` for some contrasts, from its corrected scores."""
+    scheme = side.sums.side.scheme
+    variances = scheme.totals(side.scores(rows) ** 2)
+    return Arms.of(scheme, variances, side.dfs)
 
 
 def refined_parts(sides: Sequence[Arms], noise: Array) -> list[Array]:
@@ -107,6 +111,7 @@ class Refined(Estimator):
     needs_second_pass = False
     joint_needs_second_pass = False
     thread_safe = True
+    takes_many_fits = True
     planned_by_formula = True
 
     def check(self, regression: Regression) -> None:
@@ -123,6 +128,13 @@ class Refined(Estimator):
     def cell_variances(self, regression: Regression, rows: Array) -> list[Variance]:
         values, dfs = refined_variance(*refined_inputs(regression, rows))
         return with_dfs(values, dfs)
+
+    def drawn_variances(self, fits: ManyFits) -> DrawnVariances:
+        sides = []
+        for sums, shares in zip(fits.sides, fits.denominator_shares, strict=True):
+            sides.append(_arms(corrected_draws(sums, shares), fits.rows))
+        noise = fits.cell_weights[:, None] ** 2 * fits.pair_noise
+        return DrawnVariances(*refined_variance(sides, noise))
 
     def cell_covariance(self, regression: Regression, rows: Array) -> Variance:
         side_matrices = []

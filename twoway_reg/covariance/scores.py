@@ -26,6 +26,7 @@ from scipy import special
 from ..design.scheme import Scheme
 from ..errors import check_fraction
 from ..linalg import VARIANCE_ROUND_OFF, Array, quadratic_forms
+from ..regression.cluster_sums import ClusterSums
 from ..regression.solved import Regression
 
 #: The terms that cancelled in a cell's squared residuals count as at most this many times those.
@@ -70,7 +71,12 @@ def optimized_variance(variances: Sequence[Array], schemes: Sequence[Scheme]) ->
 
 def group_variances(regression: Regression, weights: Array) -> list[Array]:
     """Return the buyers' and the sellers' Q for some cell weights: (contrast, stratum, arm)."""
-    return [sums.side.scheme.variances(sums.mean_scores(weights)) for sums in regression.sides]
+    return group_variances_of(regression.sides, weights)
+
+
+def group_variances_of(sides: Sequence[ClusterSums], weights: Array) -> list[Array]:
+    """Return the Q of both sides' sums, of one fit or many: (contrast, ..., stratum, arm)."""
+    return [sums.side.scheme.variances(sums.mean_scores(weights)) for sums in sides]
 
 
 def regression_scores(regression: Regression, rows: Array) -> Iterator[Array]:

@@ -7,10 +7,14 @@ one stratum of sellers, and a *group* is the clusters of one stratum and arm.
 
 Any buyer's part plus a seller's part drops out of the interaction, so a store needs to sum only
 its departures from the baseline (see `absent`).
+
+A plan analyses many assignments at once. Uneven clusters then differ between the draws, which have
+an axis of their own where a shape shows "...".
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -37,15 +41,19 @@ class ClusterWeights:
     """One side's clusters, with the weights that they have in the analysis of variance."""
 
     side: Side
+    #: For many assignments, the clusters' total weights in each: (draw, cluster).
+    drawn_weights: Array | None = None
 
     @cached_property
     def weights(self) -> Array:
-        """Each cluster's total weight."""
+        """Each cluster's total weight: (..., cluster)."""
+        if self.drawn_weights is not None:
+            return self.drawn_weights
         return self.side.by_cluster(self.side.weights)
 
     @cached_property
     def group_squares(self) -> Array:
-        """The sum of the clusters' squared weights, indexed (stratum, arm)."""
+        """The sum of the clusters' squared weights, indexed (..., stratum, arm)."""
         return self.side.scheme.totals(self.weights**2)
 
     @cached_property
@@ -58,20 +66,25 @@ class ClusterWeights:
         return blocks
 
     def by_block(self, by_group: Array) -> Array:
-        """Add up values indexed (stratum, arm) within each block: (block, arm)."""
+        """Add up values indexed (..., stratum, arm) within each block: (..., block, arm)."""
         first_strata = np.flatnonzero(np.diff(self.block_of, prepend=-1))
-        return np.add.reduceat(by_group, first_strata, axis=0)
+        if len(first_strata) == len(self.block_of):  # Each block is one stratum.
+            return by_group
+        return np.add.reduceat(by_group, first_strata, axis=-2)
 
 
 @dataclass(frozen=True, eq=False)
 class Anova:
-    """The analysis of variance of a design. A value for each cell is (buyer arm, seller arm)."""
+    """The analysis of variance of a design. A value by cell is (..., buyer arm, seller arm)."""
 
     design: Design
+    #: Each side's `ClusterWeights.drawn_weights`.
+    drawn_weights: Sequence[Array | None] = (None, None)
 
     @cached_property
     def sides(self) -> tuple[ClusterWeights, ClusterWeights]:
-        return ClusterWeights(self.design.buyers), ClusterWeights(self.design.sellers)
+        buyers, sellers = map(ClusterWeights, self.design.sides, self.drawn_weights)
+        return buyers, sellers
 
     @cached_property
     def entries(self) -> Array:
@@ -135,41 +148,55 @@ class Anova:
         squares = buyers.group_squares[buyer_stratum, p] * sellers.group_squares[seller_stratum, q]
         return (totals / squares) @ totals.T
 
-    def _over_corners(self, of_buyers: Array, of_sellers: Array) -> Array:
-        """Add up a buyers' value times a sellers' value over each cell's corners.
+    def met_by_strata(self, axis: int, of_other_side: Array) -> Array:
+        """Give each stratum of one side the total of the other side's values in its block.
 
-        Each side's values are indexed (stratum, arm). Only strata of one block make a corner.
+        The values are indexed (..., other side's stratum, other side's arm), and the result (...,
+        stratum, other side's arm).
         """
-        buyers, sellers = self.sides
-        return buyers.by_block(of_buyers).T @ sellers.by_block(of_sellers)
+        by_block = self.sides[1 - axis].by_block(of_other_side)
+        return by_block.take(self.sides[axis].block_of, axis=-2)
 
-    def _explained_by_side(self, axis: int, sums: Array) -> Array:
-        """Return the cross-products that one side's clusters' means explain within their strata.
+    def scaled_means(self, axis: int, sums: Array) -> Array:
+        """Return z, whose squares add up to what one side's clusters' means explain.
 
-        Let cluster c have the weight w_c and the sums S_c, and let m be its group's sum of S_c
-        over its group's sum of w_c^2. Let R be the sum of the squared weights of the other side's
-        clusters that it meets. The result is the sum of z_c z_c' over an arm, where
+        Let cluster c have the weight w_c and the sum S_c under the squared weights, and let m be
+        its group's sum of S_c over its group's sum of w_c^2. Let R be the sum of the squared
+        weights of the other side's clusters that it meets. Then
 
             z_c = (S_c / w_c - m w_c) / sqrt(R).
 
-        `sums` is indexed (column, other side's arm, cluster), and the result (this side's arm,
-        other side's arm, column, column).
+        `sums` and the result are indexed (other side's arm, ..., cluster), after any columns.
         """
         clusters = self.sides[axis]
-        other = self.sides[1 - axis]
         scheme = clusters.side.scheme
         means = scheme.spread(scheme.totals(sums) / clusters.group_squares)
         centred = sums / clusters.weights - means * clusters.weights
 
-        # R for each (other side's arm, stratum), and then for each arm of that stratum.
-        partner_squares = other.by_block(other.group_squares)[clusters.block_of].T
-        shape = (len(partner_squares), *scheme.counts.shape)
-        by_group = np.broadcast_to(partner_squares[:, :, None], shape)
-        scaled = centred / np.sqrt(scheme.spread(by_group))
-        scaled = scaled.swapaxes(0, 1)  # (other side's arm, column, cluster)
+        # R for each (other side's arm, ..., stratum), and then for each arm of that stratum.
+        met_squares = self.met_by_strata(axis, self.sides[1 - axis].group_squares)
+        lengths = np.sqrt(np.moveaxis(met_squares, -1, 0))
+        by_group = np.repeat(lengths[..., None], len(scheme.sizes), axis=-1)
+        return centred / scheme.spread(by_group)
 
+    def _over_corners(self, of_buyers: Array, of_sellers: Array) -> Array:
+        """Add up a buyers' value times a sellers' value over each cell's corners.
+
+        Each side's values are indexed (..., stratum, arm). A corner's strata share a block.
+        """
+        buyers, sellers = self.sides
+        return buyers.by_block(of_buyers).swapaxes(-2, -1) @ sellers.by_block(of_sellers)
+
+    def _explained_by_side(self, axis: int, sums: Array) -> Array:
+        """Return the cross-products that one side's clusters' means explain within their strata.
+
+        That is the sum of z_c z_c' over an arm, where z is `scaled_means`. `sums` is indexed
+        (column, other side's arm, cluster), and the result (this side's arm, other side's arm,
+        column, column).
+        """
+        scaled = self.scaled_means(axis, sums).swapaxes(0, 1)  # (other side's arm, column, cluster)
         explained = []
-        for arm in scheme.arms:
+        for arm in self.design.sides[axis].scheme.arms:
             in_arm = scaled[:, :, arm]
             explained.append(in_arm @ in_arm.swapaxes(1, 2))
         return np.array(explained)

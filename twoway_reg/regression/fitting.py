@@ -18,12 +18,13 @@ from ..errors import DesignError, counted
 from ..linalg import Array
 from ..pairs.sums import Column, Pairs, Sums
 from .centring import Centred, centre, column_of, decompose
+from .cluster_sums import NO_WEIGHT
 from .regressors import Layout, Regressor
 from .residuals import residual_sums
 from .screening import screen
 from .second_pass import SecondPass
 from .solution import LeastSquares, RatioOfMeans
-from .solved import NO_WEIGHT, Regression
+from .solved import Regression
 
 #: A cell with fewer non-zero outcomes than this gets a warning.
 FEW_NONZERO = 10

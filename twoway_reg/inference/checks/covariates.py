@@ -20,7 +20,7 @@ from ...design.cells import Design
 from ...design.scheme import Scheme
 from ...linalg import Array
 from ...regression.solution import LeastSquares
-from ...regression.solved import NO_WEIGHT
+from ...regression.cluster_sums import NO_WEIGHT
 from .chance import log_choices
 from .verdict import ALARM, Check, Finding, verdict
 
