@@ -13,6 +13,7 @@ import itertools
 import re
 import textwrap
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 from statsmodels.iolib.table import SimpleTable
@@ -132,7 +133,7 @@ class ReportTable(SimpleTable):
     def _column_count(self) -> int:
         return len(self._lines[0])
 
-    @property
+    @cached_property
     def _column_widths(self) -> list[int]:
         """Each column's width in characters. The first, which holds the names, never wraps."""
         longest = [max(map(len, column)) for column in zip(*self._lines, strict=True)]
