@@ -23,9 +23,9 @@ from event_logs import (
     same_figures,
     stored_times,
 )
-from helpers import fit, same_fit
+from helpers import caught, fit, same_fit
 
-from twoway_reg import DesignError
+from twoway_reg import DesignError, scorecard
 
 pa = pytest.importorskip("pyarrow")
 pl = pytest.importorskip("polars")
@@ -162,6 +162,22 @@ def test_the_summary_states_the_windows_and_what_they_left_out():
     )
     assert f"before 2025-02-20 12:00:00, by 'ts'. It leaves out {later} of the 900" in page
     assert f"its buyer and its seller, by 'seen'. That leaves out {early.sum()} rows" in page
+
+
+@pytest.mark.parametrize("blank_rows", [0, 2])
+@pytest.mark.parametrize(
+    ("window", "dates"),
+    [
+        (None, "11 to 38"),
+        ((20.5, None), "20.5 to 38"),
+        ((None, 30), "11 up to, but not including, 30"),
+    ],
+)
+def test_the_report_puts_an_open_end_at_the_first_or_last_event(window, dates, blank_rows):
+    events = EVENTS.assign(day=11 + EVENTS.index % 28).astype({"buyer": "Int64"})
+    events = events.reindex(range(len(events) + blank_rows))
+    card, _ = caught(lambda: scorecard(events, ["spend"], time="day", window=window, **LOG))
+    assert dates in card.report().replace(".0 ", " ")
 
 
 def test_a_history_that_may_overlap_gets_a_warning():

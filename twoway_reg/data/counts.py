@@ -103,7 +103,8 @@ class SelectionCounts:
     #: Rows within the window that come before an exposure.
     unexposed: int = 0
     #: The span of the rows within the window, if there are any. It is found with
-    #: `Timing.needs_span` and, in memory, for any window that has an open end.
+    #: `Timing.needs_span` and, in memory, for any window that has an open end. Read it only at an
+    #: open end: at a closed one it may be the window's own.
     span: Span | None = None
 
 

@@ -157,7 +157,7 @@ def _block_of_each_row(lookup: UnitLookup, name: str) -> pd.Series:
     """Copy a block column from the lookup's roster to the rows of its data."""
     codes, labels = lookup.read(name, "its block")
     assert codes is not None  # A roster has one row for each unit.
-    blocks = pd.Categorical.from_codes(codes[lookup.unit], labels)
+    blocks = pd.Categorical.from_codes(lookup.for_each_row(codes), labels)
     return pd.Series(blocks, index=lookup.data.index)
 
 

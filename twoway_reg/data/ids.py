@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -39,10 +40,24 @@ class UnitLookup:
     roster: Table | None
     #: Each possible unit's id. With blocks, an id may repeat.
     ids: pd.Index
-    #: For each row of `data`, the position of its unit in `ids`.
-    unit: Array
+    #: For each row of `data`, a code that says which unit it belongs to.
+    codes: Array
     #: How many events each row of `data` stands for, or None if each row is one event.
     weights: Array | None = None
+    #: For each code, the position of its unit in `ids`; None if the codes are those positions.
+    unit_of_code: Array | None = None
+
+    @cached_property
+    def unit(self) -> Array:
+        """For each row of `data`, the position of its unit in `ids`."""
+        if self.unit_of_code is None:
+            return self.codes
+        return self.unit_of_code.take(self.codes, mode="clip")
+
+    def for_each_row(self, by_unit: Array) -> Array:
+        """Give each row of `data` its unit's value, in one pass over the rows."""
+        by_code = by_unit if self.unit_of_code is None else by_unit[self.unit_of_code]
+        return by_code.take(self.codes, mode="clip")
 
     def in_roster(self, name: str) -> bool:
         return self.roster is not None and name in self.roster
@@ -158,6 +173,13 @@ def look_up_units(
     unshared_blocks = [name for name in blocks if name not in shared_blocks]
     _check_listed_once(roster, roster_ids, roster_keys, unshared_blocks)
 
+    if not shared_blocks:
+        # The ids' own codes then serve, which saves a pass over the rows and an array as long.
+        unit_of_code = _rows_of_labels(ids, roster_keys[0])
+        is_listed = unit_of_code >= 0  # A label that no row uses need not be.
+        if is_listed.all() or is_listed.take(id_codes, mode="clip").all():
+            return UnitLookup(side, data, roster, roster_ids, id_codes, weights, unit_of_code)
+
     unit = find_rows(keys, roster_keys)
     if len(unit) and unit.min() < 0:
         unlisted_rows = np.flatnonzero(unit < 0)
@@ -272,12 +294,16 @@ def check_float_ids(table: Table, name: str, ids: pd.Index) -> None:
 def _find_rows_by_one_column(key: Encoded, listing: Encoded) -> Array:
     """Do what `find_rows` does for a single column, in one pass over the rows."""
     codes, labels = key
-    listed_codes, listed_labels = listing
-    # Each lookup table ends in an extra -1, so that looking up -1 gives -1.
-    row_of_listed_label = np.full(len(listed_labels) + 1, -1)
-    row_of_listed_label[listed_codes] = np.arange(len(listed_codes))
-    row_of_label = np.append(row_of_listed_label[match_labels(labels, listed_labels)], -1)
+    row_of_label = np.append(_rows_of_labels(labels, listing), -1)  # The code -1 picks the last.
     return row_of_label.take(codes, mode="wrap")
+
+
+def _rows_of_labels(labels: pd.Index, listing: Encoded) -> Array:
+    """Return each label's row in an encoded column of distinct values, or -1 if it has none."""
+    listed_codes, listed_labels = listing
+    row_of_listed_label = np.full(len(listed_labels) + 1, -1)  # No match, or -1, picks the last.
+    row_of_listed_label[listed_codes] = np.arange(len(listed_codes))
+    return row_of_listed_label[match_labels(labels, listed_labels)]
 
 
 def _agrees_with_roster(in_data: pd.Series, in_roster: pd.Series, unit: Array) -> Array:

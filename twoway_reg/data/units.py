@@ -166,7 +166,7 @@ def _read_units(
 
     unit_of_candidate = np.zeros(len(lookup.ids), dtype=np.intp)
     unit_of_candidate[rows] = np.arange(len(rows))
-    return units, unit_of_candidate.take(lookup.unit, mode="clip")
+    return units, lookup.for_each_row(unit_of_candidate)
 
 
 def _formula_columns(lookup: UnitLookup, side: Side, names: Sequence[str]) -> dict[str, pd.Series]:

@@ -91,9 +91,9 @@ class Listed:
     """Rows in any order, each with its position."""
 
     design: Design
-    position: Array
-    #: The rows' `cell_key`, if they are known to be in its order.
-    key: Array | None = None
+    #: Each row's position or, if `is_keyed`, its `cell_key`, in ascending order.
+    numbers: Array
+    is_keyed: bool = False
 
     @classmethod
     def of(cls, design: Design, buyer: Array, seller: Array) -> Listed:
@@ -105,10 +105,15 @@ class Listed:
     @classmethod
     def of_keys(cls, design: Design, key: Array) -> Listed:
         """Place rows by their `cell_key`, which must be ascending."""
-        return cls(design, key % design.span, key)
+        return cls(design, key, is_keyed=True)
 
     def __len__(self) -> int:
-        return len(self.position)
+        return len(self.numbers)
+
+    @cached_property
+    def position(self) -> Array:
+        """Each row's position. Most fits of a log need only the keys, and never ask."""
+        return self.numbers % self.design.span if self.is_keyed else self.numbers
 
     @cached_property
     def is_grid(self) -> bool:
@@ -122,9 +127,10 @@ class Listed:
     def matrix(self, values: Array) -> Array:
         """Copy a grid's value for each row into a (buyers, sellers) matrix."""
         flat = np.empty(len(self), dtype=values.dtype)
+        position = self.position
 
         def copy(stripe: slice) -> None:
-            flat[self.position[stripe]] = values[stripe]
+            flat[position[stripe]] = values[stripe]
 
         in_stripes(copy, len(self), len(self))
         return flat.reshape(len(self.design.buyers), -1)

@@ -50,7 +50,7 @@ def select_events(request: Request, period: Period) -> Selection:
 
     is_event = _in_window(timing)
     counts = SelectionCounts(rows=len(table))
-    if timing.needs_span or timing.window.start is None or timing.window.end is None:
+    if timing.window.start is None or timing.window.end is None:
         counts.span = _span(timing, is_event)
     missing = timing.times.missing
     if missing is not None:  # A blank row has no time.
@@ -94,9 +94,20 @@ def _in_window(timing: Timing) -> Array:
     return inside
 
 
-def _span(timing: Timing, flags: Array) -> Span | None:
-    ticks = timing.times.ticks[flags]
-    return Span.of(timing.times.clock, ticks) if len(ticks) else None
+def _span(timing: Timing, is_inside: Array) -> Span | None:
+    """The window, with any open end at the first or the last event; None if it has no event.
+
+    An open end cuts nothing off, so its event is found without picking out the rows inside.
+    """
+    if not is_inside.any():
+        return None
+    times = timing.times
+    ticks = times.ticks if times.missing is None else times.ticks[is_inside]
+    start = timing.window.start
+    end = timing.window.end
+    first = times.clock.moment(ticks.min()) if start is None else start.moment
+    last = times.clock.moment(ticks.max()) if end is None else end.moment
+    return Span(first, last)
 
 
 def _before_exposure(request: Request, timing: Timing, events: Table, ticks: Array) -> Array:
@@ -111,7 +122,7 @@ def _before_exposure(request: Request, timing: Timing, events: Table, ticks: Arr
         lookup = look_up_units(
             SIDES[axis], options.ids[axis], options.block_columns, tables[axis], roster
         )
-        is_early |= ticks < exposure[lookup.unit]
+        is_early |= ticks < lookup.for_each_row(exposure)
     return is_early
 
 

@@ -62,8 +62,8 @@ def store_pairs(table: PairTable, variables: Sequence[Variable]) -> Grid | Spars
 
     if len(table.holes):
         return _store_with_holes(table, variables)
-    if placement.key is not None:  # Merging the events has already sorted and copied them.
-        return SparsePairs(design, variables, PairList(design, placement.key), table.zeros)
+    if placement.is_keyed:  # Merging the events has already sorted and copied them.
+        return SparsePairs(design, variables, PairList(design, placement.numbers), table.zeros)
     key, order = placement.by_cell
     in_order = _rearranged(variables, lambda values: values[order])
     return SparsePairs(design, in_order, PairList(design, key), table.zeros)

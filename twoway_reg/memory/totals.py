@@ -51,7 +51,10 @@ class EventsByPair:
     @cached_property
     def sizes(self) -> Array:
         """Each pair's number of events."""
-        return np.diff(self.starts, append=len(self.order))
+        sizes = np.empty_like(self.starts)  # np.diff would first copy the starts, to add the end.
+        np.subtract(self.starts[1:], self.starts[:-1], out=sizes[:-1])
+        sizes[-1] = len(self.order) - self.starts[-1]
+        return sizes
 
     @cached_property
     def repeated(self) -> Array:
