@@ -223,3 +223,13 @@ def test_a_grid_of_many_blocks_equals_its_cell_regressions():
     intercepts = [np.polyfit(x[c].ravel() - x.mean(), y[c].ravel(), 1)[1] for c in cells]
     close(results.cell_means()["estimate"], intercepts)
     assert isinstance(results.resid.index, pd.MultiIndex)
+
+
+@pytest.mark.parametrize("product", ["I(2*wb)", "I(wb/3 + ws/7)", "I(wb + 1e-13*wb*ws)"])
+def test_a_coding_with_a_column_for_each_cell_may_still_be_redundant(grid, product):
+    with pytest.raises(DesignError, match="repeats the formula's other treatment terms"):
+        fit(f"y ~ wb + ws + {product}", grid)
+
+
+def test_a_badly_scaled_coding_is_not_redundant(grid):
+    same_effects(fit("y ~ wb + ws + I(1e9*wb*ws)", grid), fit("y ~ wb*ws", grid))

@@ -65,9 +65,12 @@ class TwoWay(Estimator):
         answers = self.variances(regression, rows)
         if not self.intersection:
             return answers
+        additive = quadratic_forms(rows, self._additive_matrix(regression))
+        values = np.array([answer.value for answer in answers])
+        if (values >= _LEAST_SHARE * additive).all():  # Pair noise can only lower the floors.
+            return answers
         weights = regression.solution.cell_weights(rows)
         noise = contrast_noise(regression, weights).sum(axis=(1, 2))
-        additive = quadratic_forms(rows, self._additive_matrix(regression))
         floors = _LEAST_SHARE * (additive - noise)
         for k, floor in enumerate(floors):
             if answers[k].value < floor:

@@ -8,6 +8,7 @@ from __future__ import annotations
 from typing import Any
 
 import narwhals.stable.v2 as nw
+import pandas as pd
 from narwhals import dependencies as libraries
 
 #: Each engine's name, with a test for one type of its tables.
@@ -22,6 +23,8 @@ _ENGINES = (
 
 def engine_of(data: Any) -> str | None:
     """Return the name of the engine that holds the data, or None if no engine does."""
+    if isinstance(data, pd.DataFrame):
+        return None
     native = nw.to_native(data, pass_through=True)
     for name, holds in _ENGINES:
         if holds(native):

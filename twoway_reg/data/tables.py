@@ -79,13 +79,16 @@ class Table:
 
         They keep their labels, unless they are given a new `index`.
         """
+        is_view = index is None and isinstance(rows, slice)
         if index is None:
             index = self.index[rows]
 
         @cache
         def read(name: Any) -> pd.Series:
             column = self.read(name)
-            # With .iloc, each column would get a copy of the index.
+            if is_view:
+                return column.iloc[rows]
+            # For other rows, .iloc would give each column a copy of the index.
             return pd.Series(column.array[rows], index, column.dtype, column.name, copy=False)
 
         return replace(self, index=index, read=read)

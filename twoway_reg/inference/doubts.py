@@ -16,6 +16,7 @@ import pandas as pd
 
 from ..covariance.base import Estimator
 from ..design.cells import Design
+from ..design.sides import Side
 from ..errors import DesignError, warn
 from ..linalg import ROUND_OFF, Array, ratio
 from ..regression.levels import Rescaled
@@ -138,7 +139,14 @@ def _small_arms(regression: Regression, cov_type: str) -> list[str]:
 
 def _few_units_per_parameter(regression: Regression, cov_type: str) -> list[str]:
     """Warn of the arm with the fewest units per fitted parameter, if it has too few."""
-    by_side = [_units_per_parameter(sums) for sums in regression.sides]
+    # A cell's leverages add up to at most its number of columns. With enough units for so many
+    # parameters, the leverages need not be found.
+    columns = regression.solution.width
+    at_least = [_units_per_parameter(side, columns).min() for side in regression.design.sides]
+    if min(at_least) >= _UNITS_PER_PARAMETER:
+        return []
+
+    by_side = [_units_per_parameter(sums.side, sums.fitted_parameters) for sums in regression.sides]
     axis = int(np.argmin([by_arm.min() for by_arm in by_side]))
     arm = int(by_side[axis].argmin())
     fewest = by_side[axis].min()
@@ -155,20 +163,19 @@ def _few_units_per_parameter(regression: Regression, cov_type: str) -> list[str]
     ]
 
 
-def _units_per_parameter(sums: SideSums) -> Array:
+def _units_per_parameter(side: Side, parameters: Array | int) -> Array:
     """Return each arm's number of clusters over the number of parameters that they determine.
 
     Uneven clusters count by Kish's effective number, (sum of sizes)^2 / sum of squared sizes. Each
     stratum after the first adds its mean as a parameter.
     """
-    side = sums.side
     scheme = side.scheme
     if side.clustered:
         clusters = side.sizes**2 / scheme.totals(side.cluster_sizes**2).sum(axis=0)
     else:
         clusters = scheme.sizes
     strata = len(scheme.counts)
-    return clusters / (sums.fitted_parameters + strata - 1)
+    return clusters / (parameters + strata - 1)
 
 
 def _small_minority(regression: Regression, cov_type: str) -> list[str]:
@@ -180,6 +187,8 @@ def _small_minority(regression: Regression, cov_type: str) -> list[str]:
         side = sums.side
         sizes = side.scheme.sizes
         is_minority = sizes < _MINORITY * sizes.max()
+        if not is_minority.any():
+            continue
         has_few_df = sizes - sums.fitted_parameters < _MINORITY_DF
         too_small = is_minority & has_few_df
         if too_small.any():

@@ -22,6 +22,8 @@ from ..linalg import ROUND_OFF, Array, independent, snap
 
 #: A coding is redundant when the earlier ones leave less than this share of its largest entry.
 _REDUNDANT = 1e-11
+#: A square coding is far from that if its largest entry times its inverse's largest is below this.
+_WELL_CONDITIONED = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +158,10 @@ class Layout:
                 return _ChangeOfBasis(coding / length, 1 / length)
         if count > cells:
             raise self._redundant(places)
+        if count == cells:
+            inverse = _safe_inverse(coding)
+            if inverse is not None:
+                return _ChangeOfBasis(np.eye(cells), snap(inverse))
 
         orthonormal, triangle = np.linalg.qr(coding)
         unexplained = np.abs(triangle.diagonal())
@@ -174,3 +180,16 @@ class Layout:
             f"The column {name} repeats the formula's other treatment terms, so the "
             "coefficients are not determined. Remove its term."
         )
+
+
+def _safe_inverse(coding: Array) -> Array | None:
+    """Invert a square coding, or return None if a factorization must say whether it is redundant.
+
+    What the other columns leave of a column is 1 over the length of its row of the inverse.
+    """
+    try:
+        inverse = np.linalg.inv(coding)
+    except np.linalg.LinAlgError:
+        return None
+    condition = float(np.abs(inverse).max()) * float(np.abs(coding).max())
+    return inverse if condition < _WELL_CONDITIONED else None

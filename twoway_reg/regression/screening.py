@@ -21,8 +21,9 @@ def screen(centred: Centred, layout: Layout) -> tuple[Centred, Layout, list[str]
     places = np.arange(1, len(centred.covariates))
     if len(places) == 0:
         return centred, layout, []
-    constant = [k for k in places.tolist() if centred.is_constant(k)]
-    varying = np.setdiff1d(places, constant)
+    is_constant = np.array([centred.is_constant(k) for k in places.tolist()])
+    constant = places[is_constant].tolist()
+    varying = places[~is_constant]
     # Of two collinear covariates the earlier is kept, so put those with more slopes first.
     most_slopes_first = np.argsort(-layout.widths[varying], kind="stable")
     varying = varying[most_slopes_first]

@@ -47,12 +47,12 @@ def misread_outcome(
     outcome: FactorUse, experiment: Period, counts: PeriodCounts, when_absent: float
 ) -> list[str]:
     """Warn of a test or a product of totals. `when_absent` is the outcome on an absent pair."""
+    counts_absent_pairs = bool(when_absent) and counts.absent > 0
+    if not (counts.is_merged or counts_absent_pairs):
+        return []
     kinds = _kinds(outcome, experiment, counts)
     cause = outcome.review.misreading(kinds)
-    counts_absent_pairs = bool(when_absent) and counts.absent > 0
-    if cause != "null test" and experiment.options.duplicates != "sum":
-        return []
-    if cause is None or not (counts.is_merged or counts_absent_pairs):
+    if cause is None or (cause != "null test" and experiment.options.duplicates != "sum"):
         return []
 
     faults = []
