@@ -34,20 +34,28 @@ _COLUMNS = ["estimate", "p_value", "conf_low", "conf_high"]
 _ONE_SIDED_TESTS = np.array([[1.0, 1.0, 0.0], [1.0, 0.0, 1.0]])
 
 
-def launch_table(inference: Inference, alpha: float) -> WarnedTable:
-    """Tabulate a fit's launch effect and its two one-sided tests, as shares."""
+def launch_table(
+    inference: Inference, alpha: float, lifts: LogLifts | NoAnswer | None = None
+) -> WarnedTable:
+    """Tabulate a fit's launch effect and its two one-sided tests, as shares.
+
+    Pass its `log_lifts` if they are already at hand.
+    """
     check_fraction("alpha", alpha)
     index = pd.Index(ROWS, name="effect")
     try:
-        return _launch_table(inference, index, alpha)
+        return _launch_table(inference, index, alpha, lifts)
     except DesignError as error:
         return RefusedTable(pd.DataFrame(np.nan, index, _COLUMNS), [str(error)])
 
 
-def _launch_table(inference: Inference, index: pd.Index, alpha: float) -> WarnedTable:
+def _launch_table(
+    inference: Inference, index: pd.Index, alpha: float, lifts: LogLifts | NoAnswer | None
+) -> WarnedTable:
     """Do the work of `launch_table`, and raise `DesignError` if there is no answer."""
     _check(inference.regression)
-    lifts = log_lifts(inference)
+    if lifts is None:
+        lifts = log_lifts(inference)
     if isinstance(lifts, NoAnswer):
         raise DesignError(lifts.reason)
     lifts.require_answer(lifts.effects, lifts.effect_rows, lifts.regression.design.effect_names)

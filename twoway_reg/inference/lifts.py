@@ -120,10 +120,13 @@ def missing_sums(estimator: Estimator) -> NoAnswer:
     )
 
 
-def lifts_table(inference: Inference, alpha: float) -> WarnedTable:
-    """Tabulate a fit's lifts."""
+def lifts_table(
+    inference: Inference, alpha: float, lifts: LogLifts | NoAnswer | None = None
+) -> WarnedTable:
+    """Tabulate a fit's lifts. Pass its `log_lifts` if they are already at hand."""
     index = inference.regression.design.effect_index
-    lifts = log_lifts(inference)
+    if lifts is None:
+        lifts = log_lifts(inference)
     if isinstance(lifts, NoAnswer):
         blank = Estimates.missing(len(index), []).frame(index, alpha)
         return RefusedTable(blank, [lifts.reason])

@@ -21,7 +21,7 @@ from ..inference.doubts import RefusedTable, WarnedTable, doubt_messages
 from ..inference.effects import Scale, cell_means
 from ..inference.estimates import Inference
 from ..inference.launch import launch_table
-from ..inference.lifts import lifts_table
+from ..inference.lifts import lifts_table, log_lifts
 from ..regression.solved import Regression
 
 
@@ -106,6 +106,13 @@ class ResultState:
     def launch(self, alpha: float) -> WarnedTable:
         """Tabulate the lift of a full launch, and those of the two one-sided tests."""
         return self._of_shares(launch_table(self.inference, alpha))
+
+    def lifts_and_launch(self, alpha: float) -> tuple[WarnedTable, WarnedTable]:
+        """Make both tables from one set of log lifts, which are too large to keep."""
+        logs = log_lifts(self.inference)
+        lifts = self._of_shares(lifts_table(self.inference, alpha, logs))
+        launch = self._of_shares(launch_table(self.inference, alpha, logs))
+        return lifts, launch
 
     def cell_means(self, alpha: float) -> WarnedTable:
         """Tabulate the adjusted mean of each cell."""

@@ -98,8 +98,12 @@ class Readout:
         self.look_alpha = card.alpha_of_a_look(alpha)
         self.scale = Scale(per=per)
 
-        lifts = self._by_metric(lambda fit: fit.lifts(None, self.look_alpha))
-        launches = self._by_metric(lambda fit: fit.launch(self.look_alpha))
+        lift_tables = {}
+        launch_tables = {}
+        for name, fit in card.fits.items():
+            lift_tables[name], launch_tables[name] = fit.lifts_and_launch(self.look_alpha)
+        lifts = self._adjusted(lift_tables)
+        launches = self._adjusted(launch_tables)
         changes = self._by_metric(lambda fit: fit.effects(self.scale, None, self.look_alpha))
         self.metrics = [self._metric(name, lifts, launches, changes) for name in card.metrics]
 
@@ -152,7 +156,10 @@ class Readout:
 
     def _by_metric(self, make_table: Callable[[ResultState], WarnedTable]) -> dict[str, _Figures]:
         """Make a table for each metric that has a fit, and adjust the p-values across them."""
-        tables = {name: make_table(fit) for name, fit in self.card.fits.items()}
+        return self._adjusted({name: make_table(fit) for name, fit in self.card.fits.items()})
+
+    def _adjusted(self, tables: Mapping[str, WarnedTable]) -> dict[str, _Figures]:
+        """Adjust the p-values across the tables of the metrics that have a fit."""
         adjusted = self.card.with_adjusted_p_values(self.card.with_blanks(tables), self.alpha).table
         values = adjusted[["estimate", "conf_low", "conf_high", "p_adjusted"]].to_numpy()
         by_metric = np.split(values, len(self.card.metrics))
