@@ -112,7 +112,10 @@ class _Evaluator:
         return np.full(len(self._index), value, dtype=float)
 
     def _condition(self, node: ast.expr) -> Truth:
-        value = self._by_event(self._value(node), node)
+        return self._as_condition(node, self._value(node))
+
+    def _as_condition(self, node: ast.expr, value: Any) -> Truth:
+        value = self._by_event(value, node)
         kind = _kind(value)
         self._term.check_condition(node, kind)
         if isinstance(value, Truth):
@@ -252,7 +255,7 @@ class _Evaluator:
             self._given_to_user += [given for given in inputs if _is_by_event(given)]
             inputs = []
         elif name in CHOOSERS and node.args:
-            arguments[0] = self._tests(node.args[0])
+            arguments[0] = self._tests(node.args[0], arguments[0])
             inputs = []
         elif handles_nulls(node):
             inputs = []
@@ -262,11 +265,12 @@ class _Evaluator:
         )
         return self._by_event(result, node, inputs)
 
-    def _tests(self, node: ast.expr) -> Any:
+    def _tests(self, node: ast.expr, value: Any) -> Any:
         """The condition of ``np.where``, or those of ``np.select``. A null one is not met."""
         if isinstance(node, ast.List | ast.Tuple):
-            return [self._condition(item).true for item in node.elts]
-        return self._condition(node).true
+            items = zip(node.elts, value, strict=True)
+            return [self._as_condition(*item).true for item in items]
+        return self._as_condition(node, value).true
 
     def _attribute(self, node: ast.expr) -> tuple[Any, Any]:
         """Evaluate a chain such as ``event.str.lower``. Returns its first link, and its end."""
