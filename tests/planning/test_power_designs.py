@@ -277,4 +277,4 @@ def test_refusals_that_depend_on_the_history(grid, modelled):
     with pytest.raises(DesignError, match="no lift is a share of it"):
         power(grid.assign(y=grid.y - grid.y.mean()), "y", lift=0.1)
     with pytest.raises(DesignError, match="works at any size"):
-        power(grid, "y", cov_type="optimized")
+        power(grid, "y", cov_type="twoway")

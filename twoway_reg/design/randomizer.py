@@ -65,6 +65,14 @@ class Randomizer:
         flags[treated_clusters] = True
         return flags[self.cluster_of]
 
+    @cached_property
+    def any_assigned(self) -> Side:
+        """The side under one assignment, which shows the groups that every assignment has."""
+        in_order = np.arange(len(self.strata))[None]
+        [assignment] = self.scheme.draw_by_keys(in_order, self.strata)
+        side, _ = self.assigned(assignment)
+        return side
+
     def assigned(self, assignment: Array) -> tuple[Side, Array]:
         """Split a side that has one arm into the treated and the control units of an assignment.
 

@@ -130,6 +130,14 @@ class Scheme:
         shuffled = np.argsort(stream.random_raw(len(strata)), kind="stable")
         return self._fill_arms(shuffled, strata)
 
+    def draw_by_keys(self, keys: Array, strata: Array) -> Array:
+        """Do as `draw` does, for rows of keys from its stream, and return a row for each.
+
+        The sort is a faster one, which may break a tie otherwise. Keys have 64 bits, and all but
+        never tie.
+        """
+        return self._fill_arms(np.argsort(keys, axis=1), strata)
+
     def draw_many(self, generator: np.random.Generator, strata: Array, draws: int) -> Array:
         """Draw many assignments at once, a row for each."""
         ordered = np.tile(np.arange(len(strata)), (draws, 1))

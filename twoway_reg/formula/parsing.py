@@ -110,16 +110,17 @@ def parse(
     return Formula(outcome, terms, treatment_factors, covariate_factors, further)
 
 
-def caller_scope(eval_env: Any) -> Mapping[str, Any]:
+def caller_scope(eval_env: Any, wrappers: int = 0) -> Mapping[str, Any]:
     """Return the user's scope, given the ``eval_env=`` of a public function.
 
     A number counts stack frames from the user's call, as in patsy, so the public function must
-    call this one directly. A negative number gives an empty scope.
+    call this one directly, and say how many `wrappers` stand between it and the user. A negative
+    number gives an empty scope.
     """
     if isinstance(eval_env, numbers.Integral):
         if eval_env < 0:
             return {}
-        return patsy.EvalEnvironment.capture(eval_env, reference=2).namespace
+        return patsy.EvalEnvironment.capture(eval_env, reference=2 + wrappers).namespace
     if isinstance(eval_env, patsy.EvalEnvironment | Mapping):
         return getattr(eval_env, "namespace", eval_env)
     raise DesignError(f"eval_env must be a number or an EvalEnvironment, not {eval_env!r}.")

@@ -2,9 +2,8 @@
 
 Under a sharp null the outcomes stay as they are, and only the assignment is redrawn. A *pool* is
 the units of one side that take part: those of the control arm and, if the side is redrawn, those
-of one treated arm. As in `design.scheme`, an *assignment* lists the pool's clusters by number, arm
-by arm and within an arm stratum by stratum. So an array over clusters is either *by number*, or *in
-assignment order*, in which each arm is one slice whatever the draw.
+of one treated arm. An *assignment* lists the pool's clusters, as in `design.scheme`. An array over
+clusters is *by number* or *in assignment order*, as in `design.draws`.
 
 Nothing here refits a regression. Each draw costs a few matrix products with a `Surface`, which
 holds a value for every pair of clusters.
@@ -22,6 +21,7 @@ import numpy as np
 from ..covariance.blocks import between_blocks
 from ..covariance.scores import bound
 from ..design.cells import Design
+from ..design.draws import Draws
 from ..design.randomizer import Randomizer
 from ..design.scheme import Scheme
 from ..design.sides import Side
@@ -88,6 +88,10 @@ class _DrawnPool:
     pool: Pool
     assignments: Array
 
+    @cached_property
+    def draws(self) -> Draws:
+        return Draws(self.pool.scheme, self.assignments)
+
     def first_draw(self) -> _DrawnPool:
         return _DrawnPool(self.pool, self.assignments[:1])
 
@@ -98,20 +102,14 @@ class _DrawnPool:
         arm, draw, cluster in assignment order).
         """
         if other.pool.is_redrawn:
-            sums = surface.arm_sums(other.treated, other.weights)
+            sums = surface.arm_sums(other.draws.treated, other.weights)
         elif other.weights is None:
             sums = surface.row_sums(np.ones(other.assignments.shape))[None]
         else:
             sums = surface.row_sums(other.weights)[None]
         if self.weights is not None:
             sums = sums * self.weights
-        other_arms, draws, _ = sums.shape
-        return sums.reshape(other_arms, -1).take(self._flat_places(draws), axis=1)
-
-    @cached_property
-    def treated(self) -> Array:
-        """1 for a treated cluster and 0 for a control, indexed (draw, cluster by number)."""
-        return self._by_number(np.repeat([1.0, 0.0], self.pool.scheme.sizes))
+        return self.draws.in_assignment_order(sums)
 
     @cached_property
     def weights(self) -> Array | None:
@@ -122,22 +120,7 @@ class _DrawnPool:
         """
         if not self.pool.side.stratified:
             return None
-        return self._by_number(self.pool.scheme.spread(1 / self.pool.shares))
-
-    def _by_number(self, in_assignment_order: Array) -> Array:
-        """Reorder values over clusters, from each draw's assignment order to their numbers."""
-        values = np.empty(self.assignments.size)
-        values[self._flat_places(len(self.assignments))] = in_assignment_order
-        return values.reshape(self.assignments.shape)
-
-    def _flat_places(self, draws: int) -> Array:
-        """Return the assignments as an index into a flattened array of shape (draws, clusters).
-
-        Such an index is faster than ``take_along_axis``.
-        """
-        clusters = self.assignments.shape[1]
-        row_starts = clusters * np.arange(draws)[:, None]
-        return self.assignments + row_starts
+        return self.draws.by_number(self.pool.scheme.spread(1 / self.pool.shares))
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,8 @@ and sellers' terms on all pairs. So a surface of sparse pairs never takes I x J 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -22,6 +23,9 @@ from .absent import Baseline, fills
 from .grid import Grid
 from .sparse import SparsePairs
 from .sums import Column
+
+#: A matrix with values on more than this share of its entries is multiplied faster if it is dense.
+_DENSE_SHARE = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +104,42 @@ def surfaces(
     if isinstance(pairs, Grid):
         return _grid_surfaces(pairs, columns, weights)
     return _sparse_surfaces(pairs, columns, weights)
+
+
+def departures_and_parts(pairs: Grid | SparsePairs, column: Column) -> tuple[Any, Array, Array]:
+    """Write a column as an I x J matrix, plus a buyer's term, plus a seller's.
+
+    Every pair must count. The matrix is None if the column reads no pair variable.
+    """
+    by_pair, by_buyer, by_seller = _terms(pairs, [column], np.ones(1))
+    if not column.paired:
+        return None, by_buyer, by_seller
+    if isinstance(pairs, Grid):
+        return by_pair, by_buyer, by_seller
+    departs = by_pair != 0
+    buyer, seller = pairs.design.locate(pairs.listed.position[departs])
+    return _matrix(pairs.design, by_pair[departs], buyer, seller), by_buyer, by_seller
+
+
+def fastest(matrix: Any) -> Any:
+    """Return a matrix in whichever form, dense or sparse, makes its products faster."""
+    rows, columns = matrix.shape
+    if sparse.issparse(matrix) and matrix.nnz > _DENSE_SHARE * rows * columns:
+        return matrix.toarray()
+    return matrix
+
+
+def products_of(surfaces: Mapping[int, Surface]) -> dict[tuple[int, int], Surface]:
+    """Multiply each surface, entry by entry, by itself and by each later one. None has factors."""
+    products = {}
+    for first, second in itertools.combinations_with_replacement(surfaces, 2):
+        left = surfaces[first].matrix
+        right = surfaces[second].matrix
+        if sparse.issparse(left) or sparse.issparse(right):
+            products[first, second] = Surface(sparse.csr_matrix(left).multiply(right).tocsr())
+        else:
+            products[first, second] = Surface(left * right)
+    return products
 
 
 def _grid_surfaces(

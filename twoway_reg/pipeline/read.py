@@ -38,6 +38,7 @@ from ..memory.store import Rows
 from ..pairs.sums import Pairs
 from .dataset import Dataset
 from .inputs import Inputs, open_inputs
+from .metrics import Ratio, read_metrics
 
 #: The fields of `Options` that are no keywords of a plan.
 _NOT_IN_PLANS = ("assigned", "history", "subgroups", "looks")
@@ -46,6 +47,7 @@ _NOT_FOR_PLANS = {
     "history_window": "In power, the window of the period before is earlier_window=.",
     "exposure": "Past data come from before any exposure. Use window= to choose their period.",
 }
+_IF_CONSTANT = "Name the outcome's column, or 'count()' to count rows."
 
 
 class Reader(Protocol):
@@ -137,7 +139,7 @@ def _read(
 
 def read_unassigned(
     data: Any,
-    outcome: str,
+    outcome: str | Ratio,
     covariates: Sequence[str] = (),
     earlier: Any = None,
     earlier_window: Any = None,
@@ -147,8 +149,9 @@ def read_unassigned(
 ) -> Dataset:
     """Read a plan's data, which have no assignments, as an experiment with one arm on each side.
 
-    `outcome` and each of `covariates` is a column's name or a formula's term. `earlier` plays the
-    part of ``history=``, and `earlier_window` that of ``history_window=``.
+    `outcome` and each of `covariates` is a column's name or a formula's term. A `Ratio` gives the
+    dataset two outcomes. `earlier` plays the part of ``history=``, and `earlier_window` that of
+    ``history_window=``.
     """
     left_out = (*_NOT_IN_PLANS, *_NOT_FOR_PLANS)
     known = [field.name for field in fields(Options) if field.name not in left_out]
@@ -158,19 +161,25 @@ def read_unassigned(
     check_keywords("keyword", keywords, ["subset", *known])
     subset = keywords.pop("subset", None)
     options = Options(**keywords, assigned=False, history=earlier, history_window=earlier_window)
-    if not isinstance(outcome, str):
+    if not isinstance(outcome, str | Ratio):
         raise DesignError(
-            f"outcome must be a column's name or an expression as text, not {outcome!r}. "
-            "A Ratio cannot be planned: plan its numerator and its denominator."
+            f"outcome must be a column's name or an expression as text, not {outcome!r}. For one "
+            "total over another, give power a Ratio, as in Ratio('spend', 'count()')."
         )
     if not all(isinstance(term, str) for term in covariates):
         raise DesignError("covariates must be a list of column names, or of a formula's terms.")
 
     inputs = open_inputs(data, subset, options)
-    left = one_term(outcome, inputs.names, "Name the outcome's column, or 'count()' to count rows.")
+    if isinstance(outcome, Ratio):
+        [metric] = read_metrics(outcome, inputs.names)
+        left, *denominator = metric.left_sides
+    else:
+        left = one_term(outcome, inputs.names, _IF_CONSTANT)
+        denominator = []
+    ratios = [(0, 1)] if denominator else []
     terms, warnings = planned_terms(covariates, inputs.names)
     right = " + ".join(["1", *terms])
-    dataset = read(f"{left} ~ {right}", inputs, scope or {}, covariates=covariates)
+    dataset = read(f"{left} ~ {right}", inputs, scope or {}, denominator, ratios, covariates)
     return replace(dataset, warnings=[*warnings, *dataset.warnings])
 
 

@@ -22,7 +22,6 @@ from ...covariance.scores import noise_of_means
 from ...design.cells import Design
 from ...design.randomizer import Randomizer
 from ...design.scheme import Scheme
-from ...design.sides import Side
 from ...linalg import Array
 from ...pairs.grid import Grid
 from ...pairs.noise import Anova, doubly_centred
@@ -90,7 +89,7 @@ def placebo_draws(
     generator = np.random.default_rng(0)
     buyers, sellers = sides
     # Every draw has the same arm sizes, and nothing else of the design is used.
-    design = Design(_any_assignment(buyers), _any_assignment(sellers))
+    design = Design(buyers.any_assigned, sellers.any_assigned)
     values = Surface(active)
     squares = Surface(active.power(2))
 
@@ -147,12 +146,6 @@ def analyse(anova: Anova, sums: CellSums, guarded: bool, alpha: float) -> NullDr
     pooled = _pooled_variances(anova, sums, cell_noise) if guarded else None
     half_widths = interval_half_widths(sides, effect_noise, pooled, pooled_df(anova), alpha)
     return NullDraws(estimates, half_widths)
-
-
-def _any_assignment(randomizer: Randomizer) -> Side:
-    """Return the side with its first units treated."""
-    side, _ = randomizer.assigned(np.arange(len(randomizer.side)))
-    return side
 
 
 def _arm_indicators(treated: Array) -> Array:

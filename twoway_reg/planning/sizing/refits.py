@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...covariance.base import Estimator
-from ...design.cells import CELLS, EFFECTS, Design
+from ...design.cells import CELLS, EFFECT_WEIGHTS, EFFECTS, Design
 from ...design.randomizer import Randomizer
 from ...errors import DesignError, warn
 from ...inference.estimates import Inference
@@ -18,11 +17,11 @@ from ...linalg import Array
 from ...pairs.grid import Grid
 from ...pairs.listing import PairList, cell_key
 from ...pairs.sparse import SparsePairs
-from ...pairs.sums import Pairs, Variable
+from ...pairs.sums import Variable
 from ...progress import progress_bar
 from ...regression.fitting import Specification, fit_regression
 from ...regression.regressors import Layout
-from ..randomizers import assignments
+from .placebo_assignments import PlaceboAssignments
 from .sensitivity import NullDraws
 
 DRAWS = 1500
@@ -33,74 +32,95 @@ UNIT_COST = 10
 _GIVE_UP_AFTER = 50
 
 
-def refittable(pairs: Pairs) -> Grid | SparsePairs | None:
-    """Return the pairs if they are in memory and within `BUDGET`, or else None."""
-    if isinstance(pairs, Grid):
-        stored = pairs.design.pairs
-    elif isinstance(pairs, SparsePairs):
-        stored = len(pairs.listed.key)
-    else:
-        return None
+def stored_pairs(pairs: Grid | SparsePairs) -> int:
+    """Return the number of pairs for which a store holds values."""
+    return pairs.design.pairs if isinstance(pairs, Grid) else len(pairs.listed.key)
+
+
+def are_affordable(pairs: Grid | SparsePairs) -> bool:
+    """Whether the pairs are within `BUDGET`."""
     units = len(pairs.design.buyers) + len(pairs.design.sellers)
-    return pairs if stored + UNIT_COST * units <= BUDGET else None
+    return stored_pairs(pairs) + UNIT_COST * units <= BUDGET
 
 
-def refitted_draws(
-    pairs: Grid | SparsePairs,
-    specification: Specification,
-    sides: Sequence[Randomizer],
-    estimator: Estimator,
-    alpha: float,
-) -> NullDraws:
-    """Fit the past data under many placebo assignments, and return the estimates and intervals.
+class _Refit(NamedTuple):
+    """One placebo's estimates and the half-widths of their intervals, with NaN for no answer."""
 
-    A placebo with no answer gets an infinite interval, so it never rejects, and there is a
-    warning. If none has an answer, the first one's error is raised.
-    """
-    specification = replace(specification, layout=_in_four_cells(specification.layout))
-    placebos = progress_bar("Placebos", DRAWS, _placebo_assignments(sides))
-    errors = []
-    half_widths = []
-    failures = []
-    for assignment in placebos:
-        # A fit whose variance fails keeps its estimates, which count towards the standard errors.
-        error = np.full(len(EFFECTS), np.nan)
-        half_width = np.full(len(EFFECTS), np.nan)
-        try:
-            regression = fit_regression(_assigned(pairs, sides, assignment), specification)
-            rows = regression.layout.cell_rows(regression.design.effect_weights)
-            error = regression.solution.estimate(rows)
-            estimates = Inference(regression, estimator).estimates(rows, EFFECTS)
-            half_width = estimates.half_length(alpha)
-        except DesignError as failure:
-            failures.append(str(failure))
-        errors.append(error)
-        half_widths.append(np.where(np.isnan(half_width), np.inf, half_width))
-        if len(failures) == len(errors) == _GIVE_UP_AFTER:
-            break
+    errors: Array
+    half_widths: Array
+    #: Why the fit was refused, if it was.
+    refusal: str | None
 
-    if len(failures) == len(errors):
-        raise DesignError(failures[0])
-    if failures:
+
+@dataclass(frozen=True, eq=False)
+class Refitter:
+    """Fits past data under placebo assignments, one at a time."""
+
+    pairs: Grid | SparsePairs
+    #: The past data's own regression, which has one cell.
+    specification: Specification
+    estimator: Estimator
+    alpha: float
+
+    def draws(self, sides: Sequence[Randomizer]) -> NullDraws:
+        """Return the estimates and intervals of `DRAWS` placebos, or of all if there are fewer.
+
+        A placebo with no answer gets an infinite interval, so it never rejects, and there is a
+        warning. If none has an answer, the first one's error is raised.
+        """
+        assignments = PlaceboAssignments(sides, DRAWS)
+        self.check_any_answers(assignments)
+        numbers = progress_bar("Placebos", len(assignments), range(len(assignments)))
+        fits = [self._refit(assignments, draw) for draw in numbers]
+        errors = np.transpose([fit.errors for fit in fits])
+        half_widths = np.transpose([fit.half_widths for fit in fits])
+        # An estimator such as ``liu`` has no interval for some effects, which is no failure.
+        has_failed = np.array([fit.refusal is not None for fit in fits])
+        self.warn_of_failures(assignments, has_failed | np.isnan(errors).any(axis=0))
+        return NullDraws(errors, np.where(np.isnan(half_widths), np.inf, half_widths))
+
+    def check_any_answers(self, assignments: PlaceboAssignments) -> None:
+        """Raise the first placebo's error, if the first `_GIVE_UP_AFTER` are all refused."""
+        refusals = []
+        for draw in range(min(len(assignments), _GIVE_UP_AFTER)):
+            refusal = self._refit(assignments, draw).refusal
+            if refusal is None:
+                return
+            refusals.append(refusal)
+        raise DesignError(refusals[0])
+
+    def warn_of_failures(self, assignments: PlaceboAssignments, has_failed: Array) -> None:
+        """Warn of the flagged placebos, with the reason why the first has no answer."""
+        if not has_failed.any():
+            return
+        first = self._refit(assignments, int(has_failed.argmax()))
+        reason = first.refusal
+        if reason is None and np.isnan(first.errors).any():
+            reason = "The denominator is zero in a cell, so there is no ratio."
         message = (
-            f"{len(failures):,} of {len(errors):,} placebo assignments have no answer, and count "
-            f"as not detected. The first reason: {failures[0]}"
+            f"{int(has_failed.sum()):,} of {len(assignments):,} placebo assignments have no "
+            "answer, and count as not detected."
         )
-        warn([message])
-    return NullDraws(np.transpose(errors), np.transpose(half_widths))
+        warn([message if reason is None else f"{message} The first reason: {reason}"])
+
+    def _refit(self, assignments: PlaceboAssignments, draw: int) -> _Refit:
+        """Fit one placebo. A fit whose variance fails keeps its estimates."""
+        pairs = _assigned(self.pairs, assignments.sides, assignments.one(draw))
+        specification = replace(self.specification, layout=in_four_cells(self.specification.layout))
+        unknown = np.full(len(EFFECTS), np.nan)
+        errors = unknown
+        try:
+            regression = fit_regression(pairs, specification)
+            rows = regression.layout.cell_rows(regression.design.effect_weights)
+            has_no_ratio = (EFFECT_WEIGHTS != 0) @ regression.solution.undefined.ravel()
+            errors = np.where(has_no_ratio, np.nan, regression.solution.estimate(rows))
+            estimates = Inference(regression, self.estimator).estimates(rows, EFFECTS)
+        except DesignError as refusal:
+            return _Refit(errors, unknown, str(refusal))
+        return _Refit(errors, estimates.half_length(self.alpha), None)
 
 
-def _placebo_assignments(sides: Sequence[Randomizer]) -> Iterable[Sequence[Array]]:
-    """Return every assignment if there are at most `DRAWS`, or else that many with a fixed seed."""
-    buyers, sellers = sides
-    if buyers.scheme.count(DRAWS) * sellers.scheme.count(DRAWS) <= DRAWS:
-        return itertools.product(
-            buyers.scheme.every(buyers.strata), sellers.scheme.every(sellers.strata)
-        )
-    return itertools.islice(assignments(sides, seed=0), DRAWS)
-
-
-def _in_four_cells(layout: Layout) -> Layout:
+def in_four_cells(layout: Layout) -> Layout:
     """Extend the past data's layout of one cell: a mean for each of four, and shared slopes."""
     regressors = list(Layout.cell_means(len(CELLS)).regressors)
     in_every_cell = np.ones(len(CELLS))

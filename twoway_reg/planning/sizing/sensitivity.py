@@ -20,13 +20,63 @@ from ...covariance.scores import critical_value
 from ...linalg import ROUND_OFF, Array
 
 
+class EffectDraws(NamedTuple):
+    """One effect's row of `NullDraws`."""
+
+    errors: Array
+    half_widths: Array
+    weights: Array | None
+
+    def mirrored(self) -> EffectDraws:
+        """Return the draws in which an increase is detected as a decrease is in these."""
+        return self._replace(errors=-self.errors)
+
+    def rejection_rate(self, effect: float) -> float:
+        """Return the share of draws whose interval would exclude zero under a true `effect`.
+
+        It is NaN if no draw has an interval.
+        """
+        if not np.isfinite(self.half_widths).any():
+            return np.nan
+        return self._share(np.abs(effect + self.errors) > self.half_widths)
+
+    def smallest_effect(self, power: float) -> float:
+        """Return the positive effect whose `rejection_rate` is `power`.
+
+        It is NaN if so many draws have no interval that no effect would reach that power.
+        """
+
+        def shortfall(effect: float) -> float:
+            return power - self.rejection_rate(effect)
+
+        # A draw rejects at every effect beyond this one.
+        sure_to_reject = np.abs(self.errors) + self.half_widths
+        can_reject = np.isfinite(sure_to_reject)
+        if self._share(can_reject) < power:
+            return np.nan
+        upper = 2 * float(sure_to_reject[can_reject].max())
+        if upper == 0 or shortfall(0.0) <= 0:
+            return 0.0
+        return float(optimize.bisect(shortfall, 0.0, upper, xtol=ROUND_OFF * upper))
+
+    def _share(self, flags: Array) -> float:
+        return float(np.average(flags, weights=self.weights))
+
+
 class NullDraws(NamedTuple):
-    """Equally likely results of an experiment with no effects, each indexed (effect, draw)."""
+    """Results of an experiment with no effects, each indexed (effect, draw)."""
 
     #: The estimates, which equal their errors since the truth is 0.
     errors: Array
     #: Half the width of each interval; infinite where a draw has no interval.
     half_widths: Array
+    #: How much each draw counts, or None if they are equally likely.
+    weights: Array | None = None
+
+    def of_effect(self, effect: int) -> EffectDraws:
+        """Return the draws of one effect, given its place in `EFFECTS`."""
+        weights = None if self.weights is None else self.weights[effect]
+        return EffectDraws(self.errors[effect], self.half_widths[effect], weights)
 
 
 def interval_half_widths(
@@ -41,33 +91,3 @@ def interval_half_widths(
     if pooled is not None:
         variance, df = wider(variance, df, pooled, pooled_df)
     return critical_value(alpha, df) * np.sqrt(variance)
-
-
-def rejection_rate(errors: Array, half_widths: Array, effect: float) -> Array:
-    """Return the share of draws whose interval would exclude zero if the true effect were `effect`.
-
-    Draws run along the last axis. The share is NaN if no draw has an interval.
-    """
-    rejected = np.abs(effect + errors) > half_widths
-    has_interval = np.isfinite(half_widths).any(axis=-1)
-    return np.where(has_interval, rejected.mean(axis=-1), np.nan)
-
-
-def smallest_effect(errors: Array, half_widths: Array, power: float) -> float:
-    """Return the positive effect whose `rejection_rate` is `power`, from one effect's draws.
-
-    It is NaN if so many draws have no interval that no effect would reach that power.
-    """
-
-    def shortfall(effect: float) -> float:
-        return power - float(rejection_rate(errors, half_widths, effect))
-
-    # A draw rejects at every effect beyond this one.
-    sure_to_reject = np.abs(errors) + half_widths
-    can_reject = np.isfinite(sure_to_reject)
-    if can_reject.mean() < power:
-        return np.nan
-    upper = 2 * float(sure_to_reject[can_reject].max())
-    if upper == 0 or shortfall(0.0) <= 0:
-        return 0.0
-    return float(optimize.bisect(shortfall, 0.0, upper, xtol=ROUND_OFF * upper))

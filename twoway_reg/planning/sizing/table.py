@@ -12,19 +12,21 @@ from typing import Any, ParamSpec
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from ...covariance import make_estimator
 from ...design.cells import EFFECTS
 from ...design.randomizer import Randomizer
 from ...errors import DesignError, KeywordError, check_choice, check_fraction, examples, warn
 from ...formula.logarithms import share_of_logarithm
+from ...formula.parsing import caller_scope
+from ...pipeline.metrics import Ratio
 from ...progress import progress_bar
 from ..more_arms import are_shares_of_arms, only_two_arms
 from ..past import PastData
 from ..randomizers import randomizers, series_as_mapping
 from ..row_index import product_index
 from .planner import Planner, SplitPlan
-from .sensitivity import rejection_rate, smallest_effect
 
 #: The keywords of the two treated fractions, which also name the first two levels of the index.
 FRACTIONS = ("buyer_fraction", "seller_fraction")
@@ -57,7 +59,7 @@ def _with_one_history(
 @_with_one_history
 def power(
     history: Any,
-    outcome: str,
+    outcome: str | Ratio,
     *,
     buyer_fraction: Any = 0.5,
     seller_fraction: Any = 0.5,
@@ -69,6 +71,7 @@ def power(
     earlier: Any = None,
     lift: float | None = None,
     earlier_window: tuple[Any, Any] | None = None,
+    eval_env: int | patsy.EvalEnvironment = 0,
     **keywords: Any,
 ) -> pd.DataFrame:
     """Find each effect's standard error and minimum detectable size, from past outcomes.
@@ -81,8 +84,9 @@ def power(
     ----------
     history : DataFrame
         A row per pair, or a sparse log with its rosters. It needs no treatment columns.
-    outcome : str
-        A column, or an expression such as ``"np.log1p(spend)"`` or ``"count(where=paid)"``.
+    outcome : str or Ratio
+        A column, an expression such as ``"np.log1p(spend)"`` or ``"count(where=paid)"``, or a
+        `Ratio` of two. For a ratio, read "the past ratio" for "the mean outcome" below.
     buyer_fraction, seller_fraction : float, list or mapping
         The shares treated. With lists, every combination is planned. A mapping gives each stratum
         its own share, as in `assign`.
@@ -94,7 +98,8 @@ def power(
         The sign of the effect to detect. It matters for a skewed outcome with unequal arms.
     cov_type : str or VarianceEstimator
         The variance that the fit will use; we recommend ``"guarded"``. That and ``"refined"`` work
-        at any size, and the others on a history that is small enough to refit.
+        anywhere, and ``"optimized"`` and ``"between_blocks"`` in memory. The others are slow, and
+        need a history that is small enough to refit.
     covariates : str or list
         Columns or Python expressions, such as ``"x**2"``, that the fit will adjust for, each with
         one slope for all cells. ``"x + z"`` is two covariates, with a warning.
@@ -106,6 +111,8 @@ def power(
     earlier_window : (start, end), optional
         The window of the earlier period, as ``history_window=`` is in a fit. It is taken from
         `earlier` if that is given, and from `history` if not.
+    eval_env : int or patsy.EvalEnvironment
+        Where an expression finds your own functions and variables, as in a fit.
     **keywords
         How to read `history`, as in `TwoSidedOLS.from_formula`: ``buyers``, ``sellers``,
         ``absent``, ``duplicates``, ``time``, ``window`` and so on, but not ``exposure``. They
@@ -128,11 +135,12 @@ def power(
     Notes
     -----
     ``mde`` and ``power`` come from placebo assignments with a fixed seed, which leaves ``mde`` an
-    error of 1% to 2%. For a large history, or one on an engine, they come from a model of the
-    variance instead. ``attrs["method"]`` says which.
+    error of 1% to 2%. For a history on an engine, or a large one that no unit dominates, they come
+    from a model of the variance instead. ``attrs["method"]`` says which, and ``attrs["draws"]``
+    counts the placebos.
 
-    ``std_error`` is exact, with strata, blocks and clusters of equal size too. With slopes or
-    clusters of uneven size it is that of the placebos or, under the model, a first-order value.
+    ``std_error`` is exact, with strata, blocks and clusters of equal size too. With slopes, a ratio
+    or clusters of uneven size it is that of the placebos or, under the model, a first-order value.
 
     Examples
     --------
@@ -144,7 +152,8 @@ def power(
     """
     _check_test(alpha, power, direction, lift)
     estimator = make_estimator(cov_type)
-    past = PastData.read(history, outcome, covariates, earlier, earlier_window, keywords)
+    scope = caller_scope(eval_env, wrappers=1)
+    past = PastData.read(history, outcome, covariates, earlier, earlier_window, scope, keywords)
     design = past.pairs.design
     buyer_fraction = series_as_mapping(design.buyers, buyer_fraction)
     seller_fraction = series_as_mapping(design.sellers, seller_fraction)
@@ -152,23 +161,25 @@ def power(
     seller_fractions = _distinct_fractions("seller_fraction", seller_fraction)
     if lift is not None and not past.mean:
         raise DesignError("The mean outcome is zero, so no lift is a share of it. Drop lift=.")
-    planner = Planner.of(past, estimator, alpha)
 
     # Make every split's randomizers first, so that a bad fraction is refused before the long work.
     splits = [
         randomizers(design, fractions)
         for fractions in itertools.product(buyer_fractions, seller_fractions)
     ]
+    planner = Planner.of(past, estimator, alpha, splits)
     buyers, sellers = splits[0]
     buyer_labels = _fraction_labels(buyer_fractions, buyers)
     seller_labels = _fraction_labels(seller_fractions, sellers)
     split_labels = itertools.product(buyer_labels, seller_labels)
 
     rows = []
+    numbers_of_draws = []
     splits_by_doubt = defaultdict(list)
     with_progress = progress_bar("Splits", len(splits), splits)
     for sides, label in zip(with_progress, split_labels, strict=True):
         plan = planner.plan(sides)
+        numbers_of_draws.append(plan.draws.errors.shape[1])
         for doubt in planner.doubts(sides, plan):
             splits_by_doubt[doubt].append(label)
         rows += _effect_rows(plan, past.mean, power, _SIGNS[direction], lift)
@@ -189,7 +200,8 @@ def power(
         power=float(power),
         direction=direction,
         method="model" if planner.modelled else "placebo",
-        outcome=outcome,
+        draws=0 if planner.modelled else min(numbers_of_draws),
+        outcome=outcome if isinstance(outcome, str) else past.regression.solution.name,
         mean=past.mean,
     )
     return table
@@ -201,11 +213,10 @@ def _effect_rows(
     """Return the table's four rows for one split. `sign` is -1 to detect a decrease, or else 1."""
     scale = abs(mean) if mean else np.nan
     rows = []
-    for std_error, errors, half_widths in zip(
-        plan.std_errors, plan.draws.errors, plan.draws.half_widths, strict=True
-    ):
-        # Detecting a decrease is detecting an increase with the errors mirrored.
-        mde = smallest_effect(sign * errors, half_widths, power) if std_error else 0.0
+    for effect, std_error in enumerate(plan.std_errors):
+        draws = plan.draws.of_effect(effect)
+        directed = draws if sign > 0 else draws.mirrored()
+        mde = directed.smallest_effect(power) if std_error else 0.0
         row = {
             "std_error": std_error,
             "mde": mde,
@@ -214,7 +225,7 @@ def _effect_rows(
         }
         if lift is not None:
             signed_lift = lift if lift < 0 else sign * lift
-            row["power"] = float(rejection_rate(errors, half_widths, scale * signed_lift))
+            row["power"] = draws.rejection_rate(scale * signed_lift)
         rows.append(row)
     return rows
 

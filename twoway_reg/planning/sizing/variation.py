@@ -1,7 +1,8 @@
 """How much past outcomes vary, and what that implies for an experiment with constant effects.
 
 Everything here is about the residuals of the past data's regression, so any slopes count as known.
-They are split into a buyer part, a seller part and a pair part, each within strata.
+A ratio's residual is linearized: it is (y - R d) / mean(d), where R is the past ratio of y to d.
+The residuals are split into a buyer part, a seller part and a pair part, each within strata.
 
 A unit that is assigned alone is a cluster of one. A cluster's *value* is its total, over the mean
 number of pairs that its stratum's clusters have, times the stratum's share of the pairs. In a plain
@@ -31,7 +32,7 @@ from ...design.cells import EFFECT_WEIGHTS, Design
 from ...design.scheme import Scheme
 from ...design.sides import Side
 from ...errors import DesignError
-from ...linalg import VARIANCE_ROUND_OFF, Array
+from ...linalg import VARIANCE_ROUND_OFF, Array, ratio
 from ...pairs.grid import Grid
 from ...pairs.noise import doubly_centred
 from ...pairs.sparse import SparsePairs
@@ -75,6 +76,11 @@ class Variation:
     def check(self) -> None:
         """Refuse past data that leave no variation to plan from."""
         solution = self.past.regression.solution
+        if solution.ratio is not None and not self.past.adjusted and self.past.regression.ssr == 0:
+            raise DesignError(
+                f"The ratio {solution.name} is the same on every pair of the history, so it says "
+                "nothing of the noise. Check that its two terms are the right ones."
+            )
         if self._outcome_is_constant():
             raise DesignError(
                 f"The outcome {solution.name} is constant in the history, so it says nothing of "
@@ -88,7 +94,7 @@ class Variation:
             )
 
     def standard_errors(self, schemes: Sequence[Scheme]) -> Array:
-        """Return each effect's standard deviation; to first order with slopes or uneven clusters.
+        """Return each effect's standard deviation; to first order unless `PastData.is_linear`.
 
         The variance is ``sum_g sum(C_g * P_g) + sum_h S_h c' C_h c``. P is the buyers'
         `_score_covariances`, which holds the pair part too, and ``c_q = sum_p b_pq``.
@@ -139,6 +145,19 @@ class Variation:
         cell_shares = np.outer(buyer_shares, seller_shares)
         with_noise = self._pair_cubes / self._design.pairs**3 * weights**3 / cell_shares**2
         return SkewCovariances(with_units, with_noise)
+
+    def variance_shares(self, axis: int) -> Array:
+        """Return each cluster's share of the variance among its side's clusters."""
+        squares = self._cluster_values[axis] ** 2
+        return ratio(squares, squares.sum())
+
+    def noise_shares(self, axis: int) -> Array:
+        """Return each of a side's clusters' share of the pair part's sum of squares."""
+        side = self._design.sides[axis]
+        if not self._parts.pair_square:
+            return np.zeros(len(side.cluster_starts))
+        squares = side.by_cluster(self._residual_weights @ self._pair_scores.by_unit[axis][:, 0])
+        return ratio(squares, squares.sum())
 
     @property
     def _design(self) -> Design:
@@ -266,25 +285,37 @@ class Variation:
             by_buyer=np.tensordot(change, moments.by_buyer, 1),
             by_seller=np.tensordot(change, moments.by_seller, 1),
         )
-        centred = Centred([CONSTANT], solution.columns[-1:], sums, sums)
+        # The residual has the round-off of the outcome's column, times that column's weight.
+        outcome = solution.columns[solution.outcome]
+        weight = self._residual_weights[solution.outcome]
+        residual = replace(outcome, origin=weight * outcome.origin)
+        centred = Centred([CONSTANT], [residual], sums, sums)
         buyer_means, seller_means, mean_squares = anova(solution.design, centred, 1)
         buyer_square, seller_square, pair_square = mean_squares
         return _ResidualParts(
             (buyer_means, seller_means), (buyer_square, seller_square), pair_square
         )
 
-    @cached_property
+    @property
     def _pair_cubes(self) -> float:
-        """The sum of the cubes of the residuals' pair part. It takes a pass over the pairs."""
-        *covariates, outcome = self.past.regression.solution.columns
-        buyer_means, seller_means = self._parts.unit_means
-        # With the units' means taken off the outcome, the residual is the pair part u.
-        columns = [*covariates, replace(outcome, buyer=-buyer_means, seller=-seller_means)]
-        by_cell = self.past.regression.solution.residual_weights
-        [scores] = self.past.pairs.scores(columns, [by_cell], len(columns))
+        """The sum of the cubes of the residuals' pair part."""
         # The first score is u itself, so this has the sum of u * u * column for each column.
-        squares_times_columns = scores.pooled[0]
+        squares_times_columns = self._pair_scores.pooled[0]
         return float(squares_times_columns @ self._residual_weights)
+
+    @cached_property
+    def _pair_scores(self) -> Sums:
+        """The sums of the pair part u times each column. They take a pass over the pairs."""
+        solution = self.past.regression.solution
+        buyer_means, seller_means = self._parts.unit_means
+        # With the units' means taken off it through the outcome's column, the residual is u.
+        weight = self._residual_weights[solution.outcome]
+        columns = list(solution.columns)
+        columns[solution.outcome] = replace(
+            columns[solution.outcome], buyer=-buyer_means / weight, seller=-seller_means / weight
+        )
+        [scores] = self.past.pairs.scores(columns, [solution.residual_weights], len(columns))
+        return scores
 
 
 def _stratum_sizes(side: Side) -> Array:
