@@ -15,6 +15,10 @@ MAX_ARMS = 50
 MAX_COLUMNS = 2000
 #: The most metrics that a scorecard may have on an engine.
 MAX_METRICS_ON_ENGINE = 1000
+#: The most outcomes that an engine may have to evaluate in one scan, beside those that it sums.
+_MOST_UNSUMMED_OUTCOMES = 60
+#: On an engine, a term can nest at least this many logs, caps, divisions and the like.
+MAX_NESTING_ON_ENGINE = 40
 #: The most looks that a scorecard may plan.
 MAX_LOOKS = 1000
 #: The most assignments that a randomization test may try, and the most that `simulate` may.
@@ -55,6 +59,28 @@ def check_metrics_on_engine(count: int) -> None:
             f"The scorecard has {count:,} metrics, and on an engine the limit is "
             f"{MAX_METRICS_ON_ENGINE:,}. Divide them among several scorecards, and correct their "
             "p-values together with statsmodels' multipletests."
+        )
+
+
+def check_outcomes_in_one_scan(count: int) -> None:
+    """Refuse a wide scorecard whose every scan would have to evaluate too many of its metrics."""
+    if count > _MOST_UNSUMMED_OUTCOMES:
+        raise DesignError(
+            f"{count:,} metrics fill in some missing values and leave others, and very many pairs "
+            f"are dropped. On an engine, the limit is then {_MOST_UNSUMMED_OUTCOMES} such metrics. "
+            "Fill in or filter out the missing values in the engine, or divide the metrics among "
+            "several scorecards."
+        )
+
+
+def check_nesting_on_engine(levels: int) -> None:
+    """Refuse a term that an engine would have to compute in too many steps, one after another."""
+    if levels > MAX_NESTING_ON_ENGINE:
+        raise DesignError(
+            f"A term nests more than {MAX_NESTING_ON_ENGINE} logs, roots, caps, divisions or "
+            "comparisons within each other, which is the limit on an engine. Compute the inner "
+            "part as a column in the engine. Outside sum_of and count, add up each pair's rows "
+            "first."
         )
 
 

@@ -1,15 +1,18 @@
 """A scorecard that is too wide for one scan has the figures and messages of one in memory."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import EVERYTHING, as_events, caught, designed, quiet, table_or_refusal
 
-from twoway_reg import DesignError, Ratio, scorecard
+from twoway_reg import DesignError, Ratio, limits, scorecard
 
 pytest.importorskip("pyarrow")
-from twoway_reg.engines import batches
+from twoway_reg.engines import batches, incomplete
 from twoway_reg.engines.backend import Engine
+from twoway_reg.engines.dialects import DuckDB
 
 also_on = pytest.mark.also_on
 pytestmark = pytest.mark.thorough
@@ -55,6 +58,10 @@ MIXED = [
 ]
 STILL_MISSING = [*PLAIN[:4], "m4.fillna(0)", "I(m5 + m4.fillna(0))"]
 DROP = {"missing": "drop"}
+#: The buyer that this leaves out lacks m5 on every pair.
+WITHOUT_AN_AGE = ZERO["buyers"].assign(
+    age=lambda roster: roster["age"].mask(roster["buyer"] == 101)
+)
 CASES = {
     "history": (LOG, MIXED, {"history": PAST, "covariates": ["age"], "subgroups": ["scity"]}),
     "design": (LOG, MIXED, {**EVERYTHING, "covariates": ["size"], "subgroups": ["scity"]}),
@@ -62,6 +69,13 @@ CASES = {
     "gaps": (with_gaps(LOG), MIXED, DROP),
     "gaps refused": (with_gaps(LOG), PLAIN, {}),
     "gaps left by filling": (with_gaps(LOG), STILL_MISSING, DROP | {"absent": "exclude"}),
+    "gaps filled in one batch": (with_gaps(LOG), ["m4.fillna(0)", *PLAIN[:5]], DROP),
+    "gaps and a unit left out": (
+        with_gaps(LOG),
+        PLAIN,
+        DROP | {"covariates": ["age"], "buyers": WITHOUT_AN_AGE},
+    ),
+    "no gaps": (LOG, MIXED, DROP),
     "gaps in history": (LOG, STILL_MISSING, DROP | {"history": with_gaps(PAST)}),
     "blank rows": (with_blank_rows(LOG), PLAIN, {}),
     "blank rows in history": (LOG, PLAIN, {"history": with_blank_rows(PAST)}),
@@ -90,6 +104,8 @@ SAYS = {
 ALSO_ON = {
     "history": ["duckdb", "spark"],
     "gaps": ["duckdb", "ibis", "postgres"],
+    "gaps in history": ["spark"],
+    "no gaps": ["spark_connect"],
     "blank rows": ["spark_connect"],
     "left join": ["duckdb", "postgres"],
 }
@@ -122,6 +138,51 @@ def same_scorecard(ours, theirs, by=None):
 )
 def test_batches_change_no_figure_and_no_message(engine, monkeypatch, scans, case):
     monkeypatch.setattr(batches, "OUTCOMES_PER_SCAN", 3)
+    check_case(engine, scans, case)
+
+
+@pytest.mark.parametrize("engine_name", ["polars"])
+@pytest.mark.parametrize("case", [case for case in CASES if case.startswith("gaps")])
+def test_incomplete_pairs_that_are_too_many_to_list(engine, monkeypatch, scans, case):
+    monkeypatch.setattr(batches, "OUTCOMES_PER_SCAN", 3)
+    monkeypatch.setattr(incomplete, "MOST_PAIRS", 5)
+    check_case(engine, scans, case)
+
+
+@pytest.mark.parametrize("engine_name", ["polars"])
+def test_too_many_metrics_for_every_batch_to_evaluate_are_refused(engine, monkeypatch):
+    monkeypatch.setattr(batches, "OUTCOMES_PER_SCAN", 3)
+    monkeypatch.setattr(limits, "_MOST_UNSUMMED_OUTCOMES", 1)
+    table = engine(with_gaps(LOG))
+    metrics = [*STILL_MISSING, "I(m5 - m4.fillna(0))"]
+    with quiet():
+        scorecard(table, metrics, **ZERO, **DROP)
+    monkeypatch.setattr(incomplete, "MOST_PAIRS", 5)
+    with pytest.raises(DesignError, match="2 metrics fill in some missing values and leave"):
+        scorecard(table, metrics, **ZERO, **DROP)
+
+
+@pytest.mark.parametrize("engine_name", ["duckdb"])
+@pytest.mark.parametrize("metric", ["m{}", "sum_of(m{})", "I(m{} + x.fillna(0))"])
+def test_a_batchs_query_does_not_grow_with_the_other_batches(engine, monkeypatch, metric):
+    monkeypatch.setattr(batches, "OUTCOMES_PER_SCAN", 3)
+    columns = []
+    group_sums = DuckDB.group_sums
+
+    def measured(self, frame, *arguments):
+        columns.append(len(set(re.findall(r"(?:amount|input)\d+", frame.to_native().sql_query()))))
+        return group_sums(self, frame, *arguments)
+
+    monkeypatch.setattr(DuckDB, "group_sums", measured)
+    log = log_of(1, 12)
+    log = log.assign(**{f"m{k}": log[f"m{k}"].mask(log["buyer"] == 101) for k in range(12)})
+    with quiet():
+        scorecard(engine(log), [metric.format(k) for k in range(12)], **ZERO, **DROP)
+    assert len(columns) >= 4
+    assert 3 <= max(columns) <= 6
+
+
+def check_case(engine, scans, case):
     log, metrics, keywords = CASES[case]
     keywords = ZERO | keywords
     expected = table_or_refusal(lambda: caught(lambda: scorecard(log, metrics, **keywords)))
@@ -149,7 +210,8 @@ def test_a_second_scan_starts_where_the_manual_says(engine, scans, width, expect
 
 
 @pytest.mark.parametrize("engine_name", ["polars"])
-def test_a_batch_reads_only_its_own_columns(engine, monkeypatch):
+@pytest.mark.parametrize(("missing", "readings"), [("raise", 1), ("drop", 2)])
+def test_a_batch_reads_only_its_own_columns(engine, monkeypatch, missing, readings):
     pl = pytest.importorskip("polars", minversion="1.42.1")
     monkeypatch.setattr(batches, "OUTCOMES_PER_SCAN", 2)
     seen = []
@@ -160,8 +222,8 @@ def test_a_batch_reads_only_its_own_columns(engine, monkeypatch):
 
     noted = pl.col("m3").map_batches(note, pl.Float64, is_elementwise=True)
     with quiet():
-        scorecard(engine(LOG).with_columns(noted), PLAIN, **ZERO)
-    assert sum(seen) == len(LOG)
+        scorecard(engine(LOG).with_columns(noted), PLAIN, missing=missing, **ZERO)
+    assert sum(seen) == readings * len(LOG)
 
 
 @pytest.mark.parametrize("engine_name", ["duckdb"])

@@ -40,6 +40,9 @@ STRIDE = 2**31
 #: A float holds any 64-bit integer once its remainder by this is taken off.
 SPLIT = 2**11
 
+#: A limit on a query's rows that no table reaches.
+ALL_ROWS = 2**61
+
 #: A layer has room for at least this many summands.
 _LEAST_LAYER_WIDTH = 4
 
@@ -146,6 +149,13 @@ class Engine:
         Most engines need no help with this.
         """
         return frame
+
+    def filter_in_place(self, frame: Any, condition: Any) -> Any:
+        """Filter a frame, and keep the engine from moving the filter towards the table.
+
+        It would write out in the filter each column that it passed. None moves it past a limit.
+        """
+        return frame.head(ALL_ROWS).filter(condition)
 
     def safe_to_square(self, value: Any) -> Any:
         """Return a value whose square, however near to 0, is no error. On most engines none is."""

@@ -29,6 +29,8 @@ class Batch:
     also_read: Collection[FactorUse] = ()
     #: The first batch gives the counts that concern all outcomes at once, and are costly.
     is_first: bool = False
+    #: Whether there are other outcomes, for whose gaps a pair may be dropped.
+    is_partial: bool = False
 
     @property
     def outcomes(self) -> list[FactorUse]:
@@ -82,7 +84,9 @@ def divide(regressions: Sequence[Together]) -> list[Batch]:
             batches.append(batch)
             larger = Batch([regression])
         batch = larger
-    return [*batches, batch]
+    if not batches:
+        return [batch]
+    return [replace(each, is_partial=True) for each in [*batches, batch]]
 
 
 def columns_of(factors: Iterable[FactorUse], period: Period) -> list[str]:

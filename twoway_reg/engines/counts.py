@@ -20,7 +20,7 @@ from ..linalg import ROUND_OFF
 from .backend import any_of, flag, float_constant, is_infinite
 from .batches import Batch, columns_of
 from .events import EngineEvents, is_blank, prefix
-from .pairs import ANY_TESTED, PairColumn, events_in, has_unread_gap, is_nonzero
+from .pairs import ANY_TESTED, PairColumn, events_in, gap_column, is_nonzero
 from .query import matched
 from .units import EngineUnits, side_alias
 
@@ -99,15 +99,15 @@ class CounterMaker:
     def is_dropped(self, period: Period, batch: Batch) -> Any:
         """The condition that a pair lacks some factor and is dropped, or None if no pair is.
 
-        Of the factors that fill gaps, this sees only those that the batch reads.
+        Of the factors that the batch does not read, it knows only from the `gap_column`.
         """
         if period.options.missing != "drop":
             return None
         factors = batch.read_factors(period)
         where_missing = self.where_missing[period]
         lacks = [where_missing[factor] for factor in factors if factor in where_missing]
-        if self.events.unread_gaps(period, batch.amounts(self.events.request.experiment)):
-            lacks.append(has_unread_gap(period))
+        if batch.is_partial:
+            lacks.append(nw.col(gap_column(period)).fill_null(0) > 0)
         return any_of(lacks) if lacks else None
 
     def _of_period(self, period: Period, batch: Batch) -> Counters:

@@ -28,7 +28,7 @@ from .batches import Batch
 from .counts import is_unit, may_be_misspelt
 from .events import EngineEvents, is_blank
 from .pairs import PairColumn, events_in, pair_frame
-from .query import Query, matched
+from .query import Query, matched, unit_numbers
 from .scan import MainQuery, Scan
 from .tables import fetched_table
 from .units import EngineUnits
@@ -90,7 +90,7 @@ def explain_undefined(events: EngineEvents, scan: Scan, formula: Formula) -> Non
             is_sound = use in main.places and not scan.result.undefined[main.places[use][number]]
             if is_sound or factor not in main.maker.pair_factors:
                 continue
-            query = main.query(Batch([], [use, *main.batches[0].also_read]))
+            query = main.query(main.as_run(Batch([], [use], is_partial=True)))
             try:
                 _evaluate_where_undefined(events, main, query, factor, period)
             except DesignError as error:
@@ -113,7 +113,7 @@ def _evaluate_where_undefined(
         f"column{k}": main.maker.column(name, factor, period).number for k, name in enumerate(names)
     }
     with events.engine.scan():
-        frame = query.frame([], {}, _unit_numbers(main.units)).filter(is_undefined)
+        frame = query.filtered(query.frame([], {}, unit_numbers(query.design)), is_undefined)
         fetched = events.engine.fetch(frame.select(events=events_in(period), **wanted)).to_pandas()
     if not len(fetched):
         return
@@ -142,8 +142,4 @@ def _pairs_with_units(events: EngineEvents, units: EngineUnits, amounts: Collect
     query = Query(
         events.engine, pairs, units.design, units.keys, listed=None, lacks=None, zeros=False
     )
-    return query.frame([], {}, _unit_numbers(units))
-
-
-def _unit_numbers(units: EngineUnits) -> list[dict[str, Array]]:
-    return [{f"{each.side.name}_unit": np.arange(len(each.side))} for each in units.sides]
+    return query.frame([], {}, unit_numbers(units.design))

@@ -132,6 +132,10 @@ class Polars(Engine):
     casts_ticks_to_times = True
     text_to_time = "pl.col(column).str.to_datetime(), with its format if it is not ISO"
 
+    def filter_in_place(self, frame: Any, condition: Any) -> Any:
+        """Filter a frame. Polars moves no filter past a column that it reads."""
+        return frame.filter(condition)
+
     def fetch(self, frame: Any) -> pa.Table:
         return frame.collect(engine="streaming").to_arrow()
 
@@ -183,6 +187,14 @@ class Spark(Engine):
     """A Spark data frame, from a classic session or from Spark Connect."""
 
     text_to_time = "pyspark.sql.functions.to_timestamp(column), with its format if it is not ISO"
+
+    def filter_in_place(self, frame: Any, condition: Any) -> Any:
+        """Give the frame a column that is not deterministic, past which Spark moves no filter.
+
+        A limit would send every row to one worker.
+        """
+        native = frame.to_native().selectExpr("*", "spark_partition_id() AS in_place")
+        return nw.from_native(native).filter(condition & (nw.col("in_place") >= 0))
 
     def time_zone(self, dtype: Any) -> str | None:
         """Ask the session each time. Narwhals keeps its first answer, though a user may set it."""

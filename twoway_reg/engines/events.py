@@ -12,7 +12,7 @@ column that an event term reads, and may be of any type.
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 
@@ -23,6 +23,7 @@ from ..formula.event_terms import EventTerm
 from .backend import all_of, any_of, as_floats, integer_parts, is_long_integer
 from .batches import is_wide
 from .failures import explaining_errors
+from .intermediates import Intermediates, with_intermediates
 from .selection import TIME, Exposures, Key, in_window, looks_passed, within_windows
 from .tables import WIDE_INTEGERS, table_of
 from .terms import Input, translate_term
@@ -32,6 +33,13 @@ from .times import TimeColumn
 LOOK = "first_look"
 #: Labels of these types are compared as text.
 _AS_TEXT = (nw.Categorical, nw.Enum, nw.Unknown, *WIDE_INTEGERS)
+
+
+class _Translation(NamedTuple):
+    """An event term's expression, and the intermediates that it reads."""
+
+    value: Any
+    intermediates: Intermediates
 
 
 class EngineEvents:
@@ -68,6 +76,7 @@ class EngineEvents:
         self.amounts = {name: f"amount{k}" for k, name in enumerate(amounts)}
         self._inputs = {name: f"input{k}" for k, name in enumerate(request.experiment.term_inputs)}
         self._terms = terms
+        self._translations: dict[tuple[str, Period], _Translation] = {}
 
         #: The periods that are read from each table. One table is read once, even for two periods.
         self._groups = [[period] for period in request.periods]
@@ -120,7 +129,11 @@ class EngineEvents:
         )
 
     def frames(
-        self, amounts: Collection[str], tested: Collection[str], by_look: bool = False
+        self,
+        amounts: Collection[str],
+        tested: Collection[str],
+        by_look: bool = False,
+        marks_gaps: bool = False,
     ) -> list[Any]:
         """Each table's rows with some amounts, ready to be grouped by pair. Call this in a scan.
 
@@ -129,58 +142,82 @@ class EngineEvents:
         and ``_low``, which add up to it exactly. On a row that is no event of that period, they
         and the labels that are not keys are null. Where there are times, ``untimed`` and
         ``unexposed`` are 1 on the rows that `data.counts.SelectionCounts` counts, and else null.
-        Likewise ``gap`` is 1 on an event that lacks any of the `unread_gaps`. An engine needs less
-        memory to count them than it would to sum them. The history lacks the amounts `tested`.
-        With `by_look`, the experiment's events have the column `LOOK` too.
+        With `marks_gaps`, ``gap`` is likewise 1 on an event that lacks any of the `gap_columns`. An
+        engine needs less memory to count them than it would to sum them. The history lacks the
+        amounts `tested`. With `by_look`, the experiment's events have the column `LOOK` too.
         """
         frames = []
         for periods in self._groups:
             columns = {self.labels[name]: self._compared(name, periods[0]) for name in self.keys}
+            read = {}
             for period in periods:
-                columns |= self._period_columns(period, amounts, tested)
+                names = valued_among(amounts if period.is_history else {*amounts, *tested}, period)
+                gaps = gap_columns(period) if marks_gaps else []
+                read[period] = [*names, *gaps]
+                columns |= self._period_columns(period, names, gaps)
                 if by_look and not period.is_history:
                     columns[LOOK] = self._first_look(period)
-            frames.append(self._with_exposures(periods[0]).select(**columns))
+            frames.append(self._rows_with(read).select(**columns))
         return frames
 
-    def of_experiment(self) -> Any:
-        """The experiment's events alone, as the engine stores them. Call this within a scan."""
+    def of_experiment(self, amounts: Collection[str]) -> Any:
+        """The experiment's events alone, with what some amounts read. Call this within a scan."""
         experiment = self.request.experiment
-        rows = self._with_exposures(experiment)
+        rows = self._rows_with({experiment: amounts})
         is_event = self._is_event(experiment)
         return rows if is_event is None else rows.filter(is_event)
 
     def amount(self, name: str, period: Period) -> Any:
-        """Each event's value of an amount, as an expression on the stored columns."""
+        """Each event's value of an amount, as an expression on the rows that are read for it."""
         if name not in period.event_terms:
             return as_floats(nw.col(self.amounts[name]), self.amount_type(name, period))
-        types = self._types[period]
-        inputs = {column: Input(alias, types[alias]) for column, alias in self._inputs.items()}
-        return translate_term(self._terms[name], inputs, table_of(period).engine)
+        return self._translation(name, period).value
 
-    def unread_gaps(self, period: Period, amounts: Collection[str]) -> list[str]:
-        """The columns other than these `amounts` in which one null leaves a pair without a factor.
+    def _translation(self, name: str, period: Period) -> _Translation:
+        """Translate an event term, once."""
+        if (name, period) not in self._translations:
+            term = self._terms[name]
+            inputs = {}
+            for column in term.columns:
+                alias = self._inputs[column]
+                inputs[column] = Input(alias, self._types[period][alias])
+            intermediates = Intermediates(prefix(period) + self.amounts[name])
+            value = translate_term(term, inputs, table_of(period).engine, intermediates)
+            self._translations[name, period] = _Translation(value, intermediates)
+        return self._translations[name, period]
 
-        A batch must know of such pairs, but need not add up those columns to find them.
-        """
-        if period.options.missing != "drop":
-            return []
-        ignored = period.filled_columns.union(amounts)
-        return [name for name in period.stored_columns if name not in ignored]
+    def _rows_with(self, amounts: Mapping[Period, Collection[str]]) -> Any:
+        """The selected rows of the table of some periods, with all that their `amounts` read."""
+        unused = {*self.amounts.values(), *self._inputs.values()}
+        terms = []
+        for period, names in amounts.items():
+            for name in names:
+                unused.discard(self.amounts[name])
+                if name in period.event_terms:
+                    unused -= {self._inputs[column] for column in self._terms[name].columns}
+                    terms.append(self._translation(name, period).intermediates)
+
+        first = next(iter(amounts))
+        rows = self._rows[first]
+        if is_wide(self.request.experiment) and not self.skips_blank_rows:
+            # An engine would not read the other batches' columns, but it would plan for them.
+            aliases = self._aliases(first)
+            read = {alias: name for alias, name in aliases.items() if alias not in unused}
+            rows = self._within_windows(table_of(first).engine.select(read), first)
+        return with_intermediates(self.engine, self._with_exposures(rows, first), terms)
 
     def _period_columns(
-        self, period: Period, amounts: Collection[str], tested: Collection[str]
+        self, period: Period, amounts: Sequence[str], with_gaps: Sequence[str]
     ) -> dict[str, Any]:
-        """One period's columns in `frames`."""
+        """One period's columns in `frames`. ``gap`` marks a null in any column `with_gaps`."""
         columns = {f"{prefix(period)}event": nw.lit(1, nw.Int16)}
         for name in self._labels_in(period):
             if name not in self.keys:
                 columns[self.labels[name]] = self._compared(name, period)
-        gaps = [self.amount(name, period).is_null() for name in self.unread_gaps(period, amounts)]
+        gaps = [self.amount(name, period).is_null() for name in with_gaps]
         if gaps:
             columns[f"{prefix(period)}gap"] = nw.when(any_of(gaps)).then(nw.lit(1, nw.Int16))
-        names = amounts if period.is_history else {*amounts, *tested}
-        for name in valued_among(names, period):
+        for name in amounts:
             target = prefix(period) + self.amounts[name]
             columns[target] = self.amount(name, period)
             if self.is_long(name, period):
@@ -232,9 +269,16 @@ class EngineEvents:
         assert period.timing is not None
         return in_window(self._times[period], period.timing.window)
 
-    def _with_exposures(self, period: Period) -> Any:
-        """The selected rows of a period's table, with the exposures if they apply to it."""
-        rows = self._rows[period]
+    def _within_windows(self, rows: Any, period: Period) -> Any:
+        """Keep those rows of a period's table that any of the table's windows may take."""
+        if period.timing is None:
+            return rows
+        periods = self.request.periods if self._shares_table else [period]
+        windows = [each.timing.window for each in periods if each.timing is not None]
+        return within_windows(rows, self._times[period], windows)
+
+    def _with_exposures(self, rows: Any, period: Period) -> Any:
+        """Join the exposures to the rows of a period's table, if they apply to it."""
         if self._exposures is None or period.is_history:
             return rows
         keys = {f"joined_{self.labels[name]}": self._compared(name, period) for name in self.keys}
@@ -267,9 +311,8 @@ class EngineEvents:
             types = rows.collect_schema()
         if first.timing is not None:
             time = TimeColumn.of(table.engine, first.timing.column, TIME, types[TIME])
-            windows = [period.timing.window for period in periods if period.timing is not None]
-            rows = within_windows(rows, time, windows)
             self._times |= dict.fromkeys(periods, time)
+        rows = self._within_windows(rows, first)
         if self.skips_blank_rows:
             # Text comes last, so that an engine need not strip it in a row that has a number.
             aliases = sorted(types, key=lambda alias: types[alias] == nw.String)
@@ -310,6 +353,16 @@ def prefix(period: Period) -> str:
 def valued_among(amounts: Collection[str], period: Period) -> list[str]:
     """Those of some amounts in which each of a period's events has a value."""
     return [name for name in period.valued_columns if name in amounts]
+
+
+def gap_columns(period: Period) -> list[str]:
+    """The columns in which one null leaves a pair without a factor, if such pairs are dropped.
+
+    A batch must know of those pairs, but need not add up the columns to find them.
+    """
+    if period.options.missing != "drop":
+        return []
+    return [name for name in period.stored_columns if name not in period.filled_columns]
 
 
 def is_number(dtype: Any) -> bool:

@@ -6,7 +6,8 @@ a float, a Boolean is 1 or 0, a missing value is null, and infinities and NaN ar
 `translate` walks the term's syntax tree. The tables at the end of the module give a *rule* for
 each operator, function and method that has a translation: a function from the arguments' `Value`s
 to the result's. A rule's keywords are those that the user may write, as in ``y.clip(upper=2)``.
-A rule raises `TypeError` for arguments that it cannot translate.
+A rule raises `TypeError` for arguments that it cannot translate. `_COPIES` says how often a rule
+writes an argument, so that `intermediates` can keep a nested term small.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ import numbers
 import operator
 import sys
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -28,9 +29,12 @@ import patsy.builtins
 from ..data.values import EXACT_AS_FLOAT
 from ..formula.syntax import is_none
 from .backend import float_constant
+from .intermediates import Intermediates
 
 #: Below this, log(1 + x) has fewer digits than two terms of its series.
 _TINY = 1e-5
+#: About how often an operation writes an argument, if it tests for NaN, for 0 or for a sign.
+USUAL_COPIES = 3
 
 
 class Untranslatable(Exception):
@@ -55,6 +59,13 @@ class Value:
         """The expression with null in place of NaN, which engines take to be the largest number."""
         return self.number.fill_nan(None) if self.may_be_nan else self.number
 
+    def map(self, function: Callable[[Any], Any]) -> Value:
+        """Return the value with a function applied to each of its expressions."""
+        parts = None
+        if self.parts is not None:
+            parts = (function(self.parts[0]), function(self.parts[1]))
+        return replace(self, number=function(self.number), parts=parts)
+
 
 _Rule = Callable[..., Value]
 
@@ -64,13 +75,15 @@ def translate(
     namespace: Mapping[str, Any],
     columns: Collection[str],
     leaf: Callable[[ast.expr], Value | None],
+    intermediates: Intermediates,
 ) -> Value:
     """Translate a term's syntax tree, or raise `Untranslatable`.
 
     `namespace` holds what the term takes from the user's scope, and `columns` names those that
     it reads. `leaf` returns the value of a node that stands for a column, and None for other nodes.
+    The result may read columns that are added to `intermediates`.
     """
-    return _Translator(namespace, columns, leaf).value_of(node)
+    return _Translator(namespace, columns, leaf, intermediates).value_of(node)
 
 
 class _Translator:
@@ -81,8 +94,10 @@ class _Translator:
         namespace: Mapping[str, Any],
         columns: Collection[str],
         leaf: Callable[[ast.expr], Value | None],
+        intermediates: Intermediates,
     ) -> None:
         self._leaf = leaf
+        self._intermediates = intermediates
         self._column_names = columns
         self._scope = {**vars(builtins), "I": patsy.builtins.I, **namespace}
 
@@ -133,16 +148,17 @@ class _Translator:
         """Translate a node's arguments and apply its rule. With no rule, refuse the node."""
         if rule is None:
             raise Untranslatable(ast.unparse(node))
-        values = [None if is_none(argument) else self.value_of(argument) for argument in arguments]
-        keyword_values = {}
-        for keyword in keywords:
-            if not is_none(keyword.value):
-                # An argument written as **mapping has no name, and no rule takes "".
-                keyword_values[keyword.arg or ""] = self.value_of(keyword.value)
-        try:
-            return rule(*values, **keyword_values)
-        except (TypeError, AttributeError):  # The second comes of None where a value is needed.
-            raise Untranslatable(ast.unparse(node)) from None
+        with self._intermediates.operation(_COPIES.get(rule, USUAL_COPIES)) as place:
+            values = [None if is_none(part) else self.value_of(part) for part in arguments]
+            keyword_values = {}
+            for keyword in keywords:
+                if not is_none(keyword.value):
+                    # An argument written as **mapping has no name, and no rule takes "".
+                    keyword_values[keyword.arg or ""] = self.value_of(keyword.value)
+            try:
+                return rule(*values, **keyword_values).map(place)
+            except (TypeError, AttributeError):  # The second comes of None where a value is needed.
+                raise Untranslatable(ast.unparse(node)) from None
 
     def _python_object(self, node: ast.expr) -> Any:
         """Return the object that a literal, a name or a dotted name stands for, or else None."""
@@ -412,4 +428,24 @@ _CASTS: dict[str, _Rule] = {
     str(float): _as_float,
     "int": _as_integer,
     str(int): _as_integer,
+}
+
+_PLAIN_OPERATORS = (
+    ast.Add,
+    ast.Sub,
+    ast.Mult,
+    ast.Pow,
+    ast.USub,
+    ast.Invert,
+    ast.BitAnd,
+    ast.BitOr,
+)
+#: How often a rule writes an argument, with Narwhals' own copies, if not about `USUAL_COPIES`.
+#: A figure that is too low only makes the query larger, but 1 must be true on every engine.
+_COPIES: dict[_Rule, int] = {
+    **{_OPERATORS[node_type]: 1 for node_type in _PLAIN_OPERATORS},
+    **dict.fromkeys([_unchanged, _absolute, _where, _as_float, _as_integer], 1),
+    **dict.fromkeys([_minimum, _maximum, _nan_to_num], 5),
+    _FUNCTIONS[np.log1p]: 7,
+    **dict.fromkeys([_clip, _numpy_clip], 15),
 }

@@ -15,10 +15,8 @@ import narwhals.stable.v2 as nw
 import pyarrow as pa
 
 from ..errors import DesignError
-from .backend import Engine, float_constant, unused_name
+from .backend import ALL_ROWS, Engine, float_constant, unused_name
 
-#: A limit on a query's rows that no table reaches.
-_ALL_ROWS = 2**62
 #: The exponential of a float is 0 below the first of these, and infinite above the second.
 _LEAST_EXPONENT = -745.13
 _GREATEST_EXPONENT = 709.78
@@ -158,7 +156,7 @@ class OnPostgres(Ibis):
 
         PostgreSQL would otherwise merge the two, and compile every copy of each expression.
         """
-        return frame.head(_ALL_ROWS)
+        return frame.head(ALL_ROWS)
 
     def safe_to_square(self, value: Any) -> Any:
         is_negligible = value.abs() < float_constant(_NEGLIGIBLE)

@@ -1,7 +1,8 @@
 """The pair stage on an engine: one group-by that brings both periods' events to pairs.
 
 The frame of pairs offers several summaries of each column, and an engine computes only those that
-a query goes on to use. A pair that has events in only one period has none in the other, and its
+a query goes on to use. But it takes time to plan for each, and so an amount has none that the
+request cannot need. A pair that has events in only one period has none in the other, and its
 amounts there are 0.
 """
 
@@ -17,7 +18,7 @@ import numpy as np
 from ..data.request import Period
 from ..data.round_off import DIGITS, MOST_DECIMALS
 from .backend import any_of, flag, float_constant, is_infinite
-from .events import LOOK, EngineEvents, prefix, valued_among
+from .events import LOOK, EngineEvents, gap_columns, prefix, valued_among
 
 #: The column that says whether any of the amounts that are only tested is non-zero on a pair.
 ANY_TESTED = "any_tested"
@@ -36,9 +37,9 @@ class PairColumn:
     def summary(self, suffix: str) -> Any:
         """One summary of the pair's events.
 
-        Every column has "known", which counts the events with a value, "min" and "max". An amount
-        also has "sum", "gross" (the sum of absolute values) and "infinite" (a count), and a long
-        integer has "high" and "low".
+        Every column has "known", which counts the events with a value. A label has "min" and "max",
+        and so has an amount whose events a rule compares. An amount has "sum", and may be asked for
+        "infinite", a count. A long integer has "high" and "low".
         """
         return nw.col(f"{self.alias}_{suffix}")
 
@@ -48,7 +49,7 @@ class PairColumn:
 
     @property
     def value(self) -> Any:
-        """The pair's value of an amount, or null if it is missing."""
+        """The pair's value of an amount, or null if it is missing. See `keeps_round_off`."""
         return nw.col(self.alias)
 
     @property
@@ -71,9 +72,17 @@ def is_nonzero(value: Any) -> Any:
     return (value != 0).fill_null(False)
 
 
-def has_unread_gap(period: Period) -> Any:
-    """The condition that an event of a pair lacks any of `EngineEvents.unread_gaps`."""
-    return nw.col(f"{prefix(period)}gap") > 0
+def keeps_round_off(period: Period) -> bool:
+    """Whether plain columns may keep their round-off. Only then has the frame a `PairColumn.value`.
+
+    Round-off matters only to a transform, and to a ratio whose denominator cancels.
+    """
+    return len(period.outcomes) == 1
+
+
+def gap_column(period: Period) -> str:
+    """The name of the column that is positive on a pair which is known to lack some factor."""
+    return f"{prefix(period)}gap"
 
 
 def pair_frame(
@@ -82,11 +91,14 @@ def pair_frame(
     kept: Collection[str],
     tested: Collection[str] = (),
     by_look: bool = False,
+    marks_gaps: bool = False,
+    counts_infinite_events: bool = False,
 ) -> Any:
     """Return a frame with a row for each pair of keys, and some amounts. Call this within a scan.
 
     The amounts in `kept` are not added up. Those in `tested` leave only the column `ANY_TESTED`.
-    With `by_look`, a pair has a row for each value of `LOOK`.
+    With `by_look`, a pair has a row for each value of `LOOK`. With `marks_gaps`, each period's
+    `gap_column` counts the events that lack any of its `gap_columns`.
     """
     periods = events.request.periods
     summaries = {}
@@ -96,69 +108,76 @@ def pair_frame(
             nw.col(f"{prefix(period)}event").count() if events.marks_events else nw.len()
         )
         marks = list(events.selection_conditions(period))
-        if events.unread_gaps(period, amounts):
+        if marks_gaps and gap_columns(period):
             marks.append("gap")
+        elif marks_gaps:
+            values[gap_column(period)] = events_in(period) * 0
         for field in marks:
             summaries[prefix(period) + field] = nw.col(prefix(period) + field).count()
     for name, alias in events.labels.items():
         if name not in events.keys:
-            summaries |= _summaries(alias)
+            summaries[f"{alias}_known"] = nw.col(alias).count()
+            summaries |= _range(alias)
+    only_for_values: dict[str, Any] = {}
     for period in periods:
+        compared = {*kept, *period.tested_columns, *period.compared_columns}
+        compared.update(period.baseline_columns)
         for name in valued_among(amounts, period):
-            summaries |= _amount_summaries(events, name, period, is_kept=name in kept)
+            alias = PairColumn.of_amount(events, name, period).alias
+            summaries |= _totals(alias)
+            if name in compared:
+                summaries |= _range(alias)
+            if events.is_long(name, period):
+                summaries |= _parts(alias, is_kept=name in kept)
+            if counts_infinite_events:
+                is_counted = flag(is_infinite(nw.col(alias))).cast(nw.Int64)
+                summaries[f"{alias}_infinite"] = is_counted.sum()
+            only_for_values |= _gross(alias)
             values |= _amount_values(events, name, period, is_kept=name in kept)
+    if tested:
+        further_summaries, values[ANY_TESTED] = _test_for_zeros(events, tested)
+        only_for_values |= further_summaries
 
     keys = [events.labels[name] for name in events.keys]
     if by_look:
         keys.append(LOOK)
-    groups = _stacked(events.frames(amounts, tested, by_look)).group_by(*keys)
-    if tested:
-        further_summaries, is_any_nonzero = _test_for_zeros(events, tested)
-        pairs = groups.agg(**summaries, **further_summaries)
-        pairs = pairs.select(*keys, *summaries, is_any_nonzero.alias(ANY_TESTED))
-    else:
-        pairs = groups.agg(**summaries)
-    return pairs.with_columns(**values) if values else pairs
+    groups = _stacked(events.frames(amounts, tested, by_look, marks_gaps)).group_by(*keys)
+    pairs = groups.agg(**summaries, **only_for_values)
+    return pairs.select(*keys, *summaries, **values) if values else pairs
 
 
 def _test_for_zeros(events: EngineEvents, names: Collection[str]) -> tuple[dict[str, Any], Any]:
     """Return the fewest summaries that show if any of some outcome columns is non-zero, and how."""
     experiment = events.request.experiment
-    summaries = {}
+    summaries: dict[str, Any] = {}
     conditions = []
     for name in names:
         value = events_in(experiment)
         if name in experiment.valued_columns:
             alias = PairColumn.of_amount(events, name, experiment).alias
-            offered = _amount_summaries(events, name, experiment, is_kept=False)
-            for suffix in ("known", "sum", "gross"):
-                summaries[f"{alias}_{suffix}"] = offered[f"{alias}_{suffix}"]
+            summaries |= _totals(alias) | _gross(alias)
             value = _amount_values(events, name, experiment, is_kept=False)[f"{alias}_exact"]
         conditions.append(is_nonzero(value))
     return summaries, any_of(conditions)
 
 
-def _summaries(alias: str) -> dict[str, Any]:
-    column = nw.col(alias)
-    return {
-        f"{alias}_known": column.count(),
-        f"{alias}_min": column.min(),
-        f"{alias}_max": column.max(),
-    }
+def _totals(alias: str) -> dict[str, Any]:
+    return {f"{alias}_known": nw.col(alias).count(), f"{alias}_sum": nw.col(alias).sum()}
 
 
-def _amount_summaries(
-    events: EngineEvents, name: str, period: Period, is_kept: bool
-) -> dict[str, Any]:
-    alias = PairColumn.of_amount(events, name, period).alias
-    summaries = _summaries(alias)
-    if events.is_long(name, period):
-        for part in (f"{alias}_high", f"{alias}_low"):
-            summaries[part] = nw.col(part).max() if is_kept else nw.col(part).sum()
-    summaries[f"{alias}_sum"] = nw.col(alias).sum()
-    summaries[f"{alias}_gross"] = nw.col(alias).abs().sum()
-    summaries[f"{alias}_infinite"] = flag(is_infinite(nw.col(alias))).cast(nw.Int64).sum()
-    return summaries
+def _gross(alias: str) -> dict[str, Any]:
+    """The sum of an amount's absolute values, which bounds the round-off in its sum."""
+    return {f"{alias}_gross": nw.col(alias).abs().sum()}
+
+
+def _range(alias: str) -> dict[str, Any]:
+    return {f"{alias}_min": nw.col(alias).min(), f"{alias}_max": nw.col(alias).max()}
+
+
+def _parts(alias: str, is_kept: bool) -> dict[str, Any]:
+    """The high and the low part of a long integer."""
+    parts = (f"{alias}_high", f"{alias}_low")
+    return {part: nw.col(part).max() if is_kept else nw.col(part).sum() for part in parts}
 
 
 def _amount_values(
@@ -178,12 +197,12 @@ def _amount_values(
         dtype = events.amount_type(name, period)
         if period.options.duplicates == "sum" and not dtype.is_integer():
             exact_value = _without_round_off(column, events_in(period), dtype)
+    values = {f"{column.alias}_exact": exact_value}
+    if keeps_round_off(period):
+        values[column.alias] = value
     if name in period.event_terms:  # It skips its nulls, and is never missing.
-        return {column.alias: value, f"{column.alias}_exact": exact_value}
-    return {
-        column.alias: nw.when(has_value).then(value),
-        f"{column.alias}_exact": nw.when(has_value).then(exact_value),
-    }
+        return values
+    return {alias: nw.when(has_value).then(total) for alias, total in values.items()}
 
 
 def _without_round_off(column: PairColumn, events: Any, dtype: Any) -> Any:

@@ -24,7 +24,10 @@ from ..errors import DesignError
 from ..linalg import Array
 from ..pairs.sums import Variable
 from .backend import Engine, GroupBy, GroupSums, Summand, flag, float_constant
+from .intermediates import Intermediates, with_intermediates
 
+#: The columns that hold a pair's buyer's number and its seller's, in a frame that has them.
+UNIT_NUMBERS = ["buyer_unit", "seller_unit"]
 #: The most numbers that may come back for the pairs of clusters, or of strata.
 _MOST_TOTALS = 2**27
 #: However many summands there are, a group-by may have this many groups for each unit.
@@ -77,6 +80,10 @@ class Query:
     zeros: bool
     #: How many such queries have their answers in memory at once.
     batches: int = 1
+    #: What `lacks` and the variables read, beside the columns of the pairs and of the units.
+    intermediates: Sequence[Intermediates] = ()
+    #: Columns to join to a few of the pairs, by their `UNIT_NUMBERS`. They are null on the others.
+    by_pair: pa.Table | None = None
 
     def frame(
         self,
@@ -102,6 +109,9 @@ class Query:
             units = self.engine.upload(_unit_table(side, keys, columns))
             frame = frame.join(units, on=keys.table.column_names, how="left")
             joined_names.extend(columns)
+        if self.by_pair is not None:
+            frame = frame.join(self.engine.upload(self.by_pair), on=UNIT_NUMBERS, how="left")
+        frame = with_intermediates(self.engine, frame, self.intermediates)
 
         eligible = matched(blocks=self.design.buyers.blocks is not None)
         if self.listed is not None:
@@ -126,6 +136,12 @@ class Query:
             return frame
         frame = self.engine.computed_once(frame).with_columns(**departures)
         return self.engine.computed_once(frame)
+
+    def filtered(self, frame: Any, condition: Any) -> Any:
+        """Keep the rows of a `frame` that meet a condition, which may read the intermediates."""
+        if any(term.by_level for term in self.intermediates):
+            return self.engine.filter_in_place(frame, condition)
+        return frame.filter(condition)
 
     def group_sums(
         self, frame: Any, wanted: Mapping[GroupBy, Sequence[Summand]], limited: bool
@@ -161,6 +177,14 @@ def matched(blocks: bool) -> Any:
     if blocks:
         return both_kept & (nw.col("buyer_block") == nw.col("seller_block"))
     return both_kept
+
+
+def unit_numbers(design: Design) -> list[dict[str, Array]]:
+    """Return the columns by unit that give a `Query.frame` its `UNIT_NUMBERS`."""
+    return [
+        {name: np.arange(len(side), dtype=np.int32)}
+        for name, side in zip(UNIT_NUMBERS, design.sides, strict=True)
+    ]
 
 
 def when_usable(value: Any) -> Any:

@@ -82,7 +82,7 @@ class EngineReader:
             return
         units = self._scan.main.units.keep(active)
         main = build_main_query(self._events, units, self._formula, self._regressions)
-        main = main.also_reading(self._scan.main.batches[0].also_read)
+        main = replace(main, unfilled=self._scan.main.unfilled)
         pairs = self._pairs.take(main.plan.design, active)
         if self._has_the_sums_of(main, pairs):
             self._scan = replace(self._scan, main=main)
@@ -98,8 +98,9 @@ class EngineReader:
             self._scan_again(replace(main, plan=replace(main.plan, references=references)))
             self._check_values()
         # A second pass scans again, and more metrics must not mean more scans.
-        has_one_outcome = len(set(self._formula.outcomes)) == 1
-        query = main.query(main.batches[0]) if has_one_outcome else None
+        is_plan = not self._request.options.assigned  # Its one metric may be a ratio.
+        has_one_metric = is_plan or len(set(self._formula.outcomes)) == 1
+        query = main.query(main.batches[0]) if has_one_metric else None
         warnings = [*main.expansion.warnings, *self._events.engine.warnings()]
         expansion = replace(main.expansion, warnings=warnings)
         return expansion, replace(self._pairs, variables=main.plan.variables, query=query)

@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import pyarrow as pa
+
 from ..data.groups import choose_subgroups
 from ..data.request import Period, Request
 from ..data.units import design_of
@@ -17,13 +19,15 @@ from ..data.uses import FactorUse
 from ..formula.expansion import Expansion, expand, history_name
 from ..formula.parsing import Formula
 from ..formula.request import factors_of
-from ..limits import check_memory
+from ..limits import check_memory, check_outcomes_in_one_scan
 from ..pairs.sums import Variable
 from .batches import Batch, Together, divide
 from .counts import READERS_OWN, CounterMaker, Subject
-from .events import EngineEvents
+from .events import EngineEvents, gap_columns
 from .failures import changed_error
-from .pairs import events_column, pair_frame
+from .incomplete import list_incomplete_pairs
+from .intermediates import Intermediates
+from .pairs import events_column, gap_column, pair_frame
 from .query import Keys, Query
 from .sums import QueryResult, SumsPlan, add_up
 from .units import EngineUnits
@@ -46,6 +50,18 @@ class MainQuery:
     batches: Sequence[Batch]
     #: The places among the variables of each outcome, and then of any past of it.
     places: Mapping[FactorUse, Sequence[int]]
+    #: What the expressions of each outcome and covariate read.
+    intermediates: Mapping[FactorUse, Sequence[Intermediates]]
+    #: Of several batches' outcomes, those that fill some gaps and are known to leave others.
+    unfilled: Sequence[FactorUse] = ()
+    #: The pairs that several batches must all drop, once they are listed. See `incomplete`.
+    incomplete: pa.Table | None = None
+
+    def as_run(self, batch: Batch) -> Batch:
+        """Return a batch that reads all that it needs, to know which pairs are dropped."""
+        if self.incomplete is not None:
+            return batch
+        return replace(batch, also_read=[*batch.also_read, *self.unfilled])
 
     def query(self, batch: Batch) -> Query:
         """Return the query of the pairs, with the columns that a batch reads."""
@@ -55,23 +71,31 @@ class MainQuery:
         listed = None
         if events.marks_events and not self.maker.zeros:
             listed = events_column(experiment)
+        intermediates: list[Intermediates] = []
+        for factor in batch.read_factors(experiment):
+            intermediates += self.intermediates[factor]
+        needs_gaps = batch.is_partial and experiment.options.missing == "drop"
+        pairs = partial(
+            pair_frame,
+            events,
+            batch.amounts(experiment),
+            self.kept,
+            batch.tested(experiment),
+            marks_gaps=needs_gaps and self.incomplete is None,
+            counts_infinite_events=self.counter_maker.counts_infinite_events,
+        )
         return Query(
             engine=events.engine,
-            pairs=partial(
-                pair_frame, events, batch.amounts(experiment), self.kept, batch.tested(experiment)
-            ),
+            pairs=pairs,
             design=self.plan.design,
             keys=self.keys,
             listed=listed,
             lacks=self.counter_maker.is_dropped(experiment, batch),
             zeros=self.maker.zeros,
             batches=len(self.batches),
+            intermediates=intermediates,
+            by_pair=self.incomplete,
         )
-
-    def also_reading(self, outcomes: Collection[FactorUse]) -> MainQuery:
-        """Return the main query in which every batch reads these outcomes too."""
-        batches = [replace(batch, also_read=outcomes) for batch in self.batches]
-        return replace(self, batches=batches)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +160,13 @@ def build_main_query(
     plan = _plan(events, units, maker, variables, expansion)
     counter_maker = CounterMaker(events, units, where_missing, history_of)
     batches = divide(regressions)
-    return MainQuery(units, maker, expansion, kept, keys, plan, counter_maker, batches, places)
+    intermediates = {
+        use: maker.intermediates.get(factor, [])
+        for use, factor in factors_of(formula, request.experiment).items()
+    }
+    return MainQuery(
+        units, maker, expansion, kept, keys, plan, counter_maker, batches, places, intermediates
+    )
 
 
 def run(main: MainQuery) -> Scan:
@@ -147,9 +177,13 @@ def run(main: MainQuery) -> Scan:
     _check_room(main.plan)
     events = main.counter_maker.events
     events.engine.planned_scans += len(main.batches) - 1
+    if events.request.options.missing == "drop" and main.incomplete is None:
+        main = replace(main, incomplete=_incomplete_pairs(main))
+        if main.incomplete is None:
+            check_outcomes_in_one_scan(len(main.unfilled))
     scans = []
     for batch in main.batches:
-        scan = _run_batch(main, batch)
+        scan = _run_batch(main, main.as_run(batch))
         if scan.experiment_totals["unconfirmed"]:  # The caller will use nothing else of it.
             return scan
         scans.append(scan)
@@ -158,10 +192,34 @@ def run(main: MainQuery) -> Scan:
 
     # Every batch must leave out the pairs that any outcome lacks.
     unfilled = _outcomes_left_with_gaps(events.request, totals)
-    if not set(unfilled) <= set(main.batches[0].also_read):
-        return run(main.also_reading(unfilled))
+    if not set(unfilled) <= set(main.unfilled):
+        return run(replace(main, unfilled=unfilled, incomplete=None))
     result = QueryResult.of_batches(main.plan, [scan.result for scan in scans])
     return Scan(main, result, totals)
+
+
+def _incomplete_pairs(main: MainQuery) -> pa.Table | None:
+    """List the pairs that every batch must drop, or return None if they are too many.
+
+    One scan looks for nulls in the columns, and further scans evaluate the `unfilled` outcomes.
+    """
+    events = main.counter_maker.events
+    periods = events.request.periods
+    batches = []
+    if any(gap_columns(period) for period in periods):
+        batches.append(Batch([], is_partial=True))
+    if main.unfilled:
+        for batch in divide([(outcome,) for outcome in main.unfilled]):
+            batches.append(Batch([], also_read=batch.outcomes))
+    events.engine.planned_scans += len(batches)
+
+    searches = []
+    for batch in batches:
+        conditions = {
+            gap_column(period): main.counter_maker.is_dropped(period, batch) for period in periods
+        }
+        searches.append((main.query(batch), conditions))
+    return list_incomplete_pairs(searches, [gap_column(period) for period in periods])
 
 
 def _run_batch(main: MainQuery, batch: Batch) -> Scan:

@@ -68,7 +68,9 @@ def _fetch(main: MainQuery, batch: Batch) -> dict[str, Array]:
     periods = events.request.periods
     amounts = batch.amounts(events.request.experiment)
     pairs = partial(pair_frame, events, amounts, (), by_look=True)
-    query = replace(main.query(batch), pairs=pairs, listed=None, lacks=None)
+    query = replace(
+        main.query(batch), pairs=pairs, listed=None, lacks=None, intermediates=(), by_pair=None
+    )
     buyers, sellers = query.design.sides
     numbers = [
         {"buyer_offset": np.arange(len(buyers), dtype=np.int64) * len(sellers)},

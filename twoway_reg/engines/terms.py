@@ -28,7 +28,15 @@ from ..formula.event_terms import (
 )
 from ..formula.syntax import function_name, is_users_function, receiver_of
 from .backend import Engine, as_floats, float_constant, integer_parts, is_long_integer
-from .expressions import Untranslatable, Value, compare_exactly, constant_value, translate
+from .expressions import (
+    USUAL_COPIES,
+    Untranslatable,
+    Value,
+    compare_exactly,
+    constant_value,
+    translate,
+)
+from .intermediates import Intermediates
 from .times import TimeColumn
 
 #: Whether each test for nulls holds of a null.
@@ -43,9 +51,14 @@ class Input(NamedTuple):
     dtype: Any
 
 
-def translate_term(term: EventTerm, inputs: Mapping[str, Input], engine: Engine) -> Any:
-    """What each event adds to a term: a float, which is null if the event is skipped."""
-    translator = _Translator(term, inputs, engine)
+def translate_term(
+    term: EventTerm, inputs: Mapping[str, Input], engine: Engine, intermediates: Intermediates
+) -> Any:
+    """What each event adds to a term: a float, which is null if the event is skipped.
+
+    The expression may read columns that are added to `intermediates`.
+    """
+    translator = _Translator(term, inputs, engine, intermediates)
     try:
         value = float_constant(1)
         if term.value is not None:
@@ -66,10 +79,19 @@ def translate_term(term: EventTerm, inputs: Mapping[str, Input], engine: Engine)
 class _Translator:
     """Translates the parts of one term."""
 
-    def __init__(self, term: EventTerm, inputs: Mapping[str, Input], engine: Engine) -> None:
+    def __init__(
+        self,
+        term: EventTerm,
+        inputs: Mapping[str, Input],
+        engine: Engine,
+        intermediates: Intermediates,
+    ) -> None:
         self._term = term
         self._inputs = inputs
         self._engine = engine
+        self._intermediates = intermediates
+        #: The parts that have been translated, by node and level. One may be compared many times.
+        self._numbers: dict[tuple[ast.expr, int], Value] = {}
 
     def kind(self, node: ast.expr) -> str:
         """The kind of a part's value. A part that has no translation passes for a number."""
@@ -126,7 +148,12 @@ class _Translator:
 
     def number(self, node: ast.expr) -> Value:
         """Translate a part that must be a number. A condition gives 1, 0 or null."""
-        return translate(node, self._term.namespace, self._term.columns, self._leaf)
+        term = self._term
+        key = (node, self._intermediates.level)
+        if key not in self._numbers:
+            value = translate(node, term.namespace, term.columns, self._leaf, self._intermediates)
+            self._numbers[key] = value
+        return self._numbers[key]
 
     def _leaf(self, node: ast.expr) -> Value | None:
         """Translate the parts of a number that `expressions` would not read as SQL does."""
@@ -137,7 +164,8 @@ class _Translator:
                 raise Untranslatable(ast.unparse(node))
             return constant_value(np.nan if kind == "null" else self._term.run(node) + 0)
         if kind == "boolean":
-            return Value(as_floats(self.condition(node), nw.Boolean()), may_be_nan=False)
+            with self._intermediates.operation(USUAL_COPIES) as place:
+                return Value(place(as_floats(self.condition(node), nw.Boolean())), may_be_nan=False)
         if kind != "number":
             raise Untranslatable(ast.unparse(node))
         if column is not None:
@@ -153,10 +181,16 @@ class _Translator:
             if node.args and self._term.run(node.args[0]) in (int, float, "int", "float"):
                 return self.number(subject)
         if isinstance(node, ast.Call) and self._function(node) is np.where and len(node.args) == 3:
-            test, if_met, otherwise = node.args
-            chosen = nw.when(self.condition(test)).then(self.number(if_met).number)
-            return Value(chosen.otherwise(self.number(otherwise).number))
+            return self._where(*node.args)
         return None
+
+    def _where(self, test: ast.expr, if_met: ast.expr, otherwise: ast.expr) -> Value:
+        """Translate `np.where`, which takes `otherwise` where the test is null."""
+        with self._intermediates.operation(1) as place:
+            with self._intermediates.repeating(USUAL_COPIES):
+                is_met = self.condition(test)
+            chosen = nw.when(is_met).then(self.number(if_met).number)
+            return Value(place(chosen.otherwise(self.number(otherwise).number)))
 
     def _check_comparison(self, node: ast.expr, left: ast.expr, right_kind: str) -> None:
         kind = self.kind(left)
@@ -225,7 +259,8 @@ class _Translator:
         kind = self.kind(subject)
         for choice in choices:
             self._check_comparison(node, subject, kind_of_constant(choice))
-        operand = self._operand(subject)
+        with self._intermediates.repeating(1 + len(choices)):
+            operand = self._operand(subject)
         column = self._input_at(subject)
         is_integer = column is not None and column.dtype.is_integer()
         types = {type(choice) for choice in choices}

@@ -33,8 +33,8 @@ class EngineUnits:
     keys: Sequence[Keys]
     #: How many events the units' own scan saw. Without one, the rosters are yet to be confirmed.
     scanned_events: int | None = None
-    #: From that scan: the amounts with one value for each buyer, or for each seller, and a typical
-    #: value of every amount.
+    #: From that scan, unless absent pairs are zeros: the covariates' amounts with one value for
+    #: each buyer, or for each seller, and a typical value of every amount.
     unit_amounts: Collection[str] = ()
     typical_amounts: Mapping[str, float] = field(default_factory=dict)
 
@@ -84,7 +84,10 @@ def scan_units(events: EngineEvents) -> EngineUnits | None:
 
     Returns None if some rows may be blank, and `events` does not skip those.
     """
-    fetched = _group_by_labels(events)
+    experiment = events.request.experiment
+    # Where absent pairs are zeros, no amount describes a unit, and 0 is the typical value.
+    amounts = {} if experiment.absent == "zero" else events.amounts
+    fetched = _group_by_labels(events, amounts)
     layer = fetched["layer"].to_numpy()
     groups = [fetched.filter(pa.array(layer == axis)) for axis in (0, 1)]
     tables = [_as_labels(events, axis, groups[axis]) for axis in (0, 1)]
@@ -101,22 +104,24 @@ def scan_units(events: EngineEvents) -> EngineUnits | None:
         units, unit_of_group = read_units(events.request, axis, tables[axis], weights)
         sides.append(units)
         keys.append(_scanned_keys(events, axis, units, groups[axis], unit_of_group))
-        for name, alias in events.amounts.items():
+        for name in experiment.possible_unit_columns.intersection(amounts):
+            alias = amounts[name]
             if _is_constant_within_units(groups[axis], alias, units, unit_of_group):
                 unit_amounts.add(name)
 
     by_seller = groups[1]
     typical_amounts = {}
-    for name, alias in events.amounts.items():
+    for name, alias in amounts.items():
         least = by_seller[f"{alias}_min"].to_numpy()
         typical_amounts[name] = typical(np.sort(least[np.isfinite(least)]))
     scanned_events = int(sums_as_floats(by_seller["events"]).sum())
     return EngineUnits(sides, keys, scanned_events, unit_amounts, typical_amounts)
 
 
-def _group_by_labels(events: EngineEvents) -> pa.Table:
-    """Fetch each combination of a side's labels, with its events' number and range of amounts.
+def _group_by_labels(events: EngineEvents, amounts: Mapping[str, str]) -> pa.Table:
+    """Fetch each combination of a side's labels, with its events' number and least amounts.
 
+    `amounts` gives some amounts' aliases. One that may describe a unit has its greatest value too.
     The column "layer" says which side a row is of.
     """
     experiment = events.request.experiment
@@ -125,15 +130,16 @@ def _group_by_labels(events: EngineEvents) -> pa.Table:
         for name in events.side_labels[axis]:
             label = _grouped_label(events, axis, name)
             labels[side_alias(events, axis, name)] = by_layer({axis: label})
-    amounts = {}
+    values = {}
     ranges = {}
-    for name, alias in events.amounts.items():
-        amounts[alias] = events.amount(name, experiment)
+    for name, alias in amounts.items():
+        values[alias] = events.amount(name, experiment)
         ranges[f"{alias}_min"] = nw.col(alias).min()
-        ranges[f"{alias}_max"] = nw.col(alias).max()
+        if name in experiment.possible_unit_columns:
+            ranges[f"{alias}_max"] = nw.col(alias).max()
     with events.engine.scan():
-        twice = events.engine.layered(events.of_experiment(), 2)
-        grouped = twice.select("layer", **labels, **amounts).group_by("layer", *labels)
+        twice = events.engine.layered(events.of_experiment(amounts), 2)
+        grouped = twice.select("layer", **labels, **values).group_by("layer", *labels)
         return events.engine.fetch(grouped.agg(events=nw.len(), **ranges))
 
 

@@ -34,7 +34,8 @@ from ..pairs.sums import Variable
 from .backend import SPLIT, any_of, float_constant
 from .events import EngineEvents
 from .expressions import Untranslatable, Value, translate
-from .pairs import PairColumn, events_in
+from .intermediates import Intermediates
+from .pairs import PairColumn, events_in, keeps_round_off
 
 
 class EngineVariables(VariableMaker):
@@ -47,6 +48,9 @@ class EngineVariables(VariableMaker):
         self.pair_factors: dict[Factor, Value] = {}
         #: For each side, the values by unit that the expressions made so far read, by name.
         self.uploads: tuple[dict[str, Array], dict[str, Array]] = ({}, {})
+        #: The intermediates that the expressions of each factor read, in any period.
+        self.intermediates: dict[Factor, list[Intermediates]] = {}
+        self._translations: dict[tuple[Factor, Period, bool], Value] = {}
 
     @property
     def pairs_in_memory(self) -> int:
@@ -82,8 +86,11 @@ class EngineVariables(VariableMaker):
         """An outcome's past. A pair for which `dropped` holds, if that is given, has no history."""
         history = self._events.request.history
         assert history is not None
-        expression = self.expression(factor, history, dropped)
-        return replace(outcome, name=name, stored_as=expression.number)
+        past = self.expression(factor, history).number
+        if dropped is not None:
+            without_history = self.expression(factor, history, as_if_absent=True).number
+            past = nw.when(dropped).then(without_history).otherwise(past)
+        return replace(outcome, name=name, stored_as=past)
 
     def where_missing(self, factor: Factor, period: Period) -> Any:
         """The condition that a pair lacks a factor, or None if no pair of complete units can."""
@@ -99,20 +106,29 @@ class EngineVariables(VariableMaker):
                 lacks = lacks | (known < events_in(period))
         return lacks
 
-    def expression(self, factor: Factor, period: Period, zero_where: Any = None) -> Value:
-        """Translate a factor. Its pair columns are 0 where `zero_where` holds, if that is given."""
+    def expression(self, factor: Factor, period: Period, as_if_absent: bool = False) -> Value:
+        """Translate a factor, once. With `as_if_absent`, its pair columns are 0."""
+        key = (factor, period, as_if_absent)
+        if key not in self._translations:
+            self._translations[key] = self._translate(factor, period, as_if_absent)
+        return self._translations[key]
+
+    def _translate(self, factor: Factor, period: Period, as_if_absent: bool) -> Value:
         names = factor.column_names
+        intermediates = Intermediates(f"factor{len(self._translations)}")
+        self.intermediates.setdefault(factor, []).append(intermediates)
 
         def column_at(node: ast.expr) -> Value | None:
             written = name_of(node)
             if written not in names:
                 return None
-            return self.column(names[written], factor, period, zero_where)
+            return self.column(names[written], factor, period, as_if_absent)
 
         try:
             if not factor.columns:
                 raise Untranslatable(factor.code)
-            return translate(factor.syntax.tree, factor.namespace, factor.columns, column_at)
+            tree = factor.syntax.tree
+            return translate(tree, factor.namespace, factor.columns, column_at, intermediates)
         except Untranslatable as error:
             raise self._untranslatable(factor, factor.as_written(str(error))) from None
 
@@ -138,7 +154,9 @@ class EngineVariables(VariableMaker):
             f"The term {factor.code} cannot be evaluated on an engine{because}. {way_out}"
         )
 
-    def column(self, name: str, factor: Factor, period: Period, zero_where: Any = None) -> Value:
+    def column(
+        self, name: str, factor: Factor, period: Period, as_if_absent: bool = False
+    ) -> Value:
         """One of a factor's columns on the frame of pairs: a roster's, an amount, or count()."""
         for axis, units in enumerate(self.units):
             if name in units.columns:
@@ -147,16 +165,14 @@ class EngineVariables(VariableMaker):
                 return self._roster_column(axis, units.columns[name].to_numpy()[units.rows])
 
         def as_float(summary: Any) -> Any:
-            number = summary.cast(nw.Float64)
-            if zero_where is None:
-                return number
-            return nw.when(zero_where).then(float_constant(0)).otherwise(number)
+            if as_if_absent:  # An engine may work out a constant early, and fail at a log of 0.
+                summary = events_in(period) * 0
+            return summary.cast(nw.Float64)
 
         if name not in period.valued_columns:
             return Value(as_float(events_in(period)), may_be_nan=False)
         amount = PairColumn.of_amount(self._events, name, period)
-        # Round-off matters only to a transform, and to a ratio whose denominator cancels.
-        is_only_summed = factor.kind == "column" and len(period.outcomes) == 1
+        is_only_summed = factor.kind == "column" and keeps_round_off(period)
         number = as_float(amount.value if is_only_summed else amount.exact_value)
         if not self._events.is_long(name, period):
             return Value(number, may_be_nan=False)
