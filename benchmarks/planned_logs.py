@@ -5,9 +5,10 @@
 With a word, only the settings whose names have it are run. Every simulated experiment is a call of
 `assign` and one of `scorecard`, under the guarded variance.
 
-A ratio gets true effects: each order in the treated cell gains the planned amount. A sum's constant
-effect would fill the whole grid, so it is added to the estimate, which comes to the same. The last
-column is the total effect if the treatment multiplies the orders' amounts instead.
+A ratio gets true effects: each order in the treated cell gains the planned amount. With `earlier`
+it is tested by `lifts`, and the last column is the total under `effects`. Without, it is the other
+way round. A sum's constant effect would fill the whole grid, so it is added to the estimate, which
+comes to the same. A dagger marks a plan that warned.
 """
 
 import argparse
@@ -28,89 +29,84 @@ CELLS["interaction"] = (1, 1)
 
 
 def markets():
-    """Yield a name, a log with `y` and `orders`, the log before it, rosters and a design."""
+    """Yield a name, a log, the log before it, rosters, a design and the shares to treat."""
     strata = {"buyer_strata": "region", "seller_strata": "category"}
-    for buyers, sellers, events, share, name, design in (
-        (2_000, 200, 20_000, None, "", {}),
-        (2_000, 200, 20_000, 0.3, ", dominant", {}),
-        (2_000, 200, 20_000, 0.3, ", dominant, strata", strata),
-        (2_000, 200, 20_000, 0.3, ", dominant, clusters", {"buyer_clusters": "home"}),
-        (30_000, 2_000, 60_000, None, "", {}),
-        (30_000, 2_000, 60_000, 0.3, ", dominant", {}),
+    for buyers, sellers, events, largest, name, design, shares in (
+        (2_000, 200, 20_000, None, "", {}, (0.1, 0.5)),
+        (2_000, 200, 20_000, 0.3, ", dominant", {}, (0.1, 0.5)),
+        (2_000, 200, 20_000, 0.3, ", dominant, strata", strata, (0.3,)),
+        (2_000, 200, 20_000, 0.3, ", dominant, clusters", {"buyer_clusters": "home"}, (0.3,)),
+        (25_000, 2_000, 40_000, None, "", {}, (0.3,)),
+        (25_000, 2_000, 40_000, 0.3, ", dominant", {}, (0.3,)),
     ):
         rosters = make_rosters(buyers, sellers)
-        logs = [make_log(rosters, events, seed, share).assign(orders=1) for seed in (1, 2)]
-        yield f"{buyers:,} x {sellers:,}{name}", *logs, rosters, design
+        logs = [make_log(rosters, events, seed, largest).assign(orders=1) for seed in (1, 2)]
+        yield f"{buyers:,} x {sellers:,}{name}", *logs, rosters, design, shares
 
-    logs = [make_grid(4, 4, seed, 2000).assign(orders=1 + np.arange(32_000) % 3) for seed in (1, 2)]
+    logs = [make_grid(4, 4, seed, 1000).assign(orders=1 + np.arange(16_000) % 3) for seed in (1, 2)]
     rosters = {
         f"{side}s": logs[0][[side, "block"]].drop_duplicates() for side in ("buyer", "seller")
     }
     columns = ["buyer", "seller", "y", "orders"]
-    yield "2,000 blocks", logs[0][columns], logs[1][columns], rosters, {"blocks": "block"}
+    yield "1,000 blocks", logs[0][columns], logs[1][columns], rosters, {"blocks": "block"}, (0.5,)
 
     _, earlier, log, buyers, sellers = next(retail_logs())
     logs = [each.rename(columns={"spend": "y"}) for each in (log, earlier)]
-    yield "retail", *logs, {"buyers": buyers, "sellers": sellers}, {}
+    yield "retail", *logs, {"buyers": buyers, "sellers": sellers}, {}, (0.5,)
 
 
-def simulated_power(log, earlier, rosters, design, fractions, plan, is_ratio, draws):
-    """Return the share of experiments that find each effect, and the multiplying total effect."""
-    columns = ["y", "times", *CELLS] if is_ratio else ["y", "times"]
-    metrics = {name: Ratio(name, "orders") if is_ratio else name for name in columns[1:]}
-    metrics["y"] = Ratio("y", "orders") if is_ratio else "y"
-    if earlier is not None:
-        earlier = earlier.assign(**dict.fromkeys(columns[1:], earlier["y"]))
-    rows = [
-        pd.Index(rosters[f"{side}s"][side]).get_indexer(log[side]) for side in ("buyer", "seller")
-    ]
-
-    found = []
+def assignments(log, rosters, design, draws):
+    """Yield assigned rosters, and the two assignments of each of the log's rows."""
+    buyer = pd.Index(rosters["buyers"]["buyer"]).get_indexer(log["buyer"])
+    seller = pd.Index(rosters["sellers"]["seller"]).get_indexer(log["seller"])
     for seed in range(1, draws + 1):
-        buyers, sellers = assign(*rosters.values(), seed=seed, **fractions, **design)
-        wb = buyers["wb"].to_numpy()[rows[0]]
-        ws = sellers["ws"].to_numpy()[rows[1]]
-        seen = log.assign(times=log["y"] * (1 + plan.relative_mde["total"] * wb * ws))
-        if is_ratio:
-            for effect, (p, q) in CELLS.items():
-                seen[effect] = log["y"] + plan.mde[effect] * log["orders"] * (wb == p) * (ws == q)
-        reading = {"buyers": buyers, "sellers": sellers, "history": earlier, **LOG, **design}
-        table = scorecard(seen, metrics, **reading).effects()
-        if is_ratio:
-            rejected = [table.p_value[effect, effect] < 0.05 for effect in CELLS]
-        else:
-            placebo = table.loc["y"]
-            rejected = (
-                (placebo.conf_low + plan.mde > 0) | (placebo.conf_high + plan.mde < 0)
-            ).tolist()
-        found.append([*rejected, table.p_value["times", "total"] < 0.05])
-    return np.mean(found, axis=0)
+        buyers, sellers = assign(*rosters.values(), seed=seed, **design)
+        assigned = {"buyers": buyers, "sellers": sellers}
+        yield assigned, buyers["wb"].to_numpy()[buyer], sellers["ws"].to_numpy()[seller]
+
+
+def finds_in_sum(log, earlier, reading, plan, wb, ws):
+    placebo = scorecard(log, ["y"], history=earlier, **reading).effects().loc["y"]
+    return ((placebo.conf_low + plan.mde > 0) | (placebo.conf_high + plan.mde < 0)).tolist()
+
+
+def finds_in_ratio(log, earlier, reading, plan, wb, ws):
+    seen = log.copy()
+    for effect, (p, q) in CELLS.items():
+        seen[effect] = log["y"] + plan.mde[effect] * log["orders"] * (wb == p) * (ws == q)
+    if earlier is not None:
+        earlier = earlier.assign(**dict.fromkeys(CELLS, earlier["y"]))
+    metrics = {effect: Ratio(effect, "orders") for effect in CELLS}
+    card = scorecard(seen, metrics, history=earlier, **reading)
+    first, second = card.effects().p_value, card.lifts().p_value
+    if earlier is not None:
+        first, second = second, first
+    return [*(first[effect, effect] < 0.05 for effect in CELLS), second["total", "total"] < 0.05]
 
 
 def main(word, draws):
-    print("Market, Metric, Treated, Method, Total, Buyer, Seller, Interaction, Multiplying")
-    for market, log, earlier, rosters, design in markets():
-        metrics = (("sum with earlier", earlier), ("ratio", None), ("ratio with earlier", earlier))
-        shares = (0.5,) if "blocks" in design else (0.1, 0.5)
+    print("Market, Metric, Treated, Placebos, Total, Buyer, Seller, Interaction, Other test")
+    for market, log, earlier, rosters, design, shares in markets():
+        metrics = (("sum; earlier", earlier), ("ratio", None), ("ratio; earlier", earlier))
         for (metric, before), share in itertools.product(metrics, shares):
             name = f'"{market}", {metric}, {share:.0%}'
             if word not in name:
                 continue
-            is_ratio = "ratio" in metric
-            outcome = Ratio("y", "orders") if is_ratio else "y"
-            fractions = {"buyer_fraction": share, "seller_fraction": share}
-            options = {"cov_type": "guarded", **fractions, **rosters, **design, **LOG}
+            outcome = Ratio("y", "orders") if "ratio" in metric else "y"
+            finds = finds_in_ratio if "ratio" in metric else finds_in_sum
+            split = {"buyer_fraction": share, "seller_fraction": share, **design}
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", InferenceWarning)
-                plan = power(log, outcome, earlier=before, **options)
-            method = plan.attrs["draws"] or "model"
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", InferenceWarning)
-                found = simulated_power(
-                    log, before, rosters, design, fractions, plan, is_ratio, draws
-                )
-            figures = ", ".join(f"{100 * rate:.1f}" for rate in found)
-            print(f"{name}, {method}{' †' if caught else ''}, {figures}", flush=True)
+                options = {"earlier": before, "cov_type": "guarded", **split, **rosters, **LOG}
+                plan = power(log, outcome, **options)
+            warnings.simplefilter("ignore", InferenceWarning)
+            found = [
+                finds(log, before, {**assigned, **design, **LOG}, plan, wb, ws)
+                for assigned, wb, ws in assignments(log, rosters, split, draws)
+            ]
+            method = f"{plan.attrs['draws'] or 'model'}{' †' if caught else ''}"
+            figures = ", ".join(f"{100 * rate:.1f}" for rate in np.mean(found, axis=0))
+            print(f"{name}, {method}, {figures}", flush=True)
 
 
 if __name__ == "__main__":

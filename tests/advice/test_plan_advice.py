@@ -60,6 +60,8 @@ PLANS = [
          buyer_fraction=0.3, seed=0)),
     ("blocks must be a pair", lambda: people().sample(blocks=B["bcity"]),
      lambda: people().sample(seed=0, blocks=(B["bcity"], S["scity"]))),
+    ("give it to power", lambda: Population.from_history(G, Ratio("y", "x")),
+     lambda: power(G, Ratio("y", "x"))),
     ("give power a Ratio", lambda: power(G, ("y", "x")), lambda: power(G, Ratio("y", "x"))),
     ("constant.*to count rows", lambda: power(G, "1"), lambda: power(G, "y"),
      lambda: power(LOG, "count()", absent="zero", buyers=B[["buyer"]], sellers=S[["seller"]])),

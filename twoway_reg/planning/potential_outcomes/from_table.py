@@ -12,6 +12,7 @@ from ...linalg import Array
 from ...pairs.grid import Grid
 from ...pairs.sparse import SparsePairs
 from ...pairs.sums import Pairs
+from ...pipeline.metrics import Ratio
 from ..past import covariate_terms, read_every_pair, reading_warnings
 from ..randomizers import GroupLabels
 from .matrices import check_size
@@ -29,6 +30,11 @@ def read_matrices(
     table: Any, outcome: str, covariates: Any, keywords: Mapping[str, Any]
 ) -> PastMatrices:
     """Read a table into matrices. The arguments are those of `Population.from_history`."""
+    if isinstance(outcome, Ratio):
+        raise DesignError(
+            "A population has one outcome for each pair, so it cannot hold a Ratio. To size an "
+            "experiment for one, give it to power."
+        )
     dataset = read_every_pair(table, outcome, [], keywords)
     outcome_matrix = _matrix(dataset.pairs, dataset.outcomes[0])
     warnings = reading_warnings(dataset)

@@ -26,6 +26,9 @@ from .variation import Variation
 
 #: A test is doubted if placebos are rejected this much more often than `alpha`.
 _EXCESS_SIZE = 0.05
+#: An effect of the detectable size, 2.8 standard errors, adds this share of itself to a standard
+#: error before `effects` loses about three points of power.
+_MOST_ADDED_ERROR = 0.1
 
 # Each of these follows "With the treated fractions (0.1, 0.5), ".
 _FEW_NONZERO_OUTCOMES = (
@@ -36,6 +39,11 @@ _FEW_NONZERO_OUTCOMES = (
 _OVERSIZED = (
     "the test finds an effect too often when there is none, which flatters its power. "
     "cov_type='guarded' holds up best. Fractions nearer 0.5 and a capped outcome help too."
+)
+_ONLY_FOR_LIFTS = (
+    "the plan holds for the ratio's lifts(), which a scorecard's page shows. Its effects() will "
+    "have less power, since a few units hold much of the denominator, and slopes that the cells "
+    "share cannot follow them once the ratio moves. Read the lifts."
 )
 
 #: The buyers' randomizer and the sellers'.
@@ -104,6 +112,8 @@ class Planner:
         doubts = []
         if self._expects_few_nonzero(sides):
             doubts.append(_FEW_NONZERO_OUTCOMES)
+        if self._error_added_by_effect(sides) > _MOST_ADDED_ERROR:
+            doubts.append(_ONLY_FOR_LIFTS)
         if self.modelled:
             doubts += model_doubts(self.variation, sides)
         elif self._rejects_too_often(plan):
@@ -119,6 +129,25 @@ class Planner:
         buyers, sellers = sides
         smallest_cell_share = smaller_arm_share(buyers) * smaller_arm_share(sellers)
         return bool(nonzero * smallest_cell_share < FEW_NONZERO * (1 - ROUND_OFF))
+
+    def _error_added_by_effect(self, sides: Split) -> float:
+        """Return the error that a true effect adds to an adjusted ratio, as a share of that effect.
+
+        An effect e adds e times the denominator to the numerator, in one cell. The slopes take
+        their share of the cell's denominator off, but they do not take e times that off the
+        numerator. So this is the relative standard error of what the slopes take off.
+        """
+        regression = self.past.regression
+        if regression.solution.ratio is None:
+            return 0.0
+        denominator = regression.solution.ratio.denominator
+        slopes = denominator.fitted_weights[0, 0, 1 : denominator.width]
+        variance = 0.0
+        for sums, randomizer in zip(regression.sides, sides, strict=True):
+            shares = slopes @ sums.covariates[1:, 0] / denominator.cell_totals[0, 0]
+            squares = (sums.side.scheme.centred(shares) ** 2).sum()
+            variance += squares * (1 / smaller_arm_share(randomizer) - 1)
+        return float(np.sqrt(variance))
 
     def _rejects_too_often(self, plan: SplitPlan) -> bool:
         """Whether some effect's test rejects placebos much more often than `alpha`."""
