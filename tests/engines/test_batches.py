@@ -10,7 +10,7 @@ from helpers import EVERYTHING, as_events, caught, designed, quiet, table_or_ref
 from twoway_reg import DesignError, Ratio, limits, scorecard
 
 pytest.importorskip("pyarrow")
-from twoway_reg.engines import batches, incomplete
+from twoway_reg.engines import batches, incomplete, pairs
 from twoway_reg.engines.backend import Engine
 from twoway_reg.engines.dialects import DuckDB
 
@@ -180,6 +180,22 @@ def test_a_batchs_query_does_not_grow_with_the_other_batches(engine, monkeypatch
         scorecard(engine(log), [metric.format(k) for k in range(12)], **ZERO, **DROP)
     assert len(columns) >= 4
     assert 3 <= max(columns) <= 6
+
+
+@also_on("duckdb", "postgres")
+@pytest.mark.parametrize(("stray", "warns"), [(0, True), (1, False)])
+def test_a_left_join_among_screened_columns(engine, monkeypatch, stray, warns):
+    """A third of the pairs have their outcome in m4 or m5, and a sixth may have none."""
+    monkeypatch.setattr(batches, "OUTCOMES_PER_SCAN", 3)
+    monkeypatch.setattr(pairs, "MOST_TESTED", 1)
+    log = left_joined(LOG)[: len(LOG)]
+    log = log.assign(m5=log["m5"] * (1 - stray))
+    metrics = [*PLAIN[:4], "I(m4 + m5)"]
+    keywords = ZERO | CASES["left join"][2]
+    _, expected = caught(lambda: scorecard(log, metrics, **keywords))
+    _, actual = caught(lambda: scorecard(engine(log), metrics, **keywords))
+    assert ("is non-zero only" in expected) == warns
+    assert actual == expected
 
 
 def check_case(engine, scans, case):

@@ -31,6 +31,8 @@ from .times import TimeColumn
 
 #: The column that holds the number of the first look that takes an event.
 LOOK = "first_look"
+#: The column that is 1 on an event on which any screened amount is not 0, and otherwise null.
+SCREENED = "screened"
 #: Labels of these types are compared as text.
 _AS_TEXT = (nw.Categorical, nw.Enum, nw.Unknown, *WIDE_INTEGERS)
 
@@ -132,6 +134,7 @@ class EngineEvents:
         self,
         amounts: Collection[str],
         tested: Collection[str],
+        screened: Sequence[str],
         by_look: bool = False,
         marks_gaps: bool = False,
     ) -> list[Any]:
@@ -144,7 +147,8 @@ class EngineEvents:
         ``unexposed`` are 1 on the rows that `data.counts.SelectionCounts` counts, and else null.
         With `marks_gaps`, ``gap`` is likewise 1 on an event that lacks any of the `gap_columns`. An
         engine needs less memory to count them than it would to sum them. The history lacks the
-        amounts `tested`. With `by_look`, the experiment's events have the column `LOOK` too.
+        amounts `tested`. Those that are `screened` leave only `SCREENED`. With `by_look`, the
+        experiment's events have the column `LOOK` too.
         """
         frames = []
         for periods in self._groups:
@@ -155,6 +159,9 @@ class EngineEvents:
                 gaps = gap_columns(period) if marks_gaps else []
                 read[period] = [*names, *gaps]
                 columns |= self._period_columns(period, names, gaps)
+                if screened and not period.is_history:
+                    read[period] += screened
+                    columns[SCREENED] = self._has_any_nonzero(screened, period)
                 if by_look and not period.is_history:
                     columns[LOOK] = self._first_look(period)
             frames.append(self._rows_with(read).select(**columns))
@@ -230,6 +237,14 @@ class EngineEvents:
         for field, condition in self.selection_conditions(period).items():
             columns[prefix(period) + field] = nw.when(condition).then(nw.lit(1, nw.Int16))
         return columns
+
+    def _has_any_nonzero(self, amounts: Sequence[str], experiment: Period) -> Any:
+        """1 on an event on which any of some amounts is not 0, and null on any other row."""
+        condition = any_of([self.amount(name, experiment) != 0 for name in amounts])
+        is_event = self._is_event(experiment)
+        if is_event is not None:
+            condition = is_event & condition
+        return nw.when(condition).then(nw.lit(1, nw.Int16))
 
     def _first_look(self, experiment: Period) -> Any:
         """The number of the first look that takes a row, or null if the row is no event."""

@@ -18,10 +18,13 @@ import numpy as np
 from ..data.request import Period
 from ..data.round_off import DIGITS, MOST_DECIMALS
 from .backend import any_of, flag, float_constant, is_infinite
-from .events import LOOK, EngineEvents, gap_columns, prefix, valued_among
+from .events import LOOK, SCREENED, EngineEvents, gap_columns, prefix, valued_among
 
 #: The column that says whether any of the amounts that are only tested is non-zero on a pair.
 ANY_TESTED = "any_tested"
+#: The most amounts that are added up only to be tested. Any others are *screened*: they pass for
+#: non-zero if one of their events is. A query that added up hundreds would take minutes to plan.
+MOST_TESTED = 60
 
 
 @dataclass(frozen=True)
@@ -134,19 +137,24 @@ def pair_frame(
                 summaries[f"{alias}_infinite"] = is_counted.sum()
             only_for_values |= _gross(alias)
             values |= _amount_values(events, name, period, is_kept=name in kept)
+    screened = valued_among(set(tested), events.request.experiment)[MOST_TESTED:]
+    tested = [name for name in tested if name not in screened]
     if tested:
-        further_summaries, values[ANY_TESTED] = _test_for_zeros(events, tested)
+        further_summaries, values[ANY_TESTED] = _test_for_zeros(events, tested, bool(screened))
         only_for_values |= further_summaries
 
     keys = [events.labels[name] for name in events.keys]
     if by_look:
         keys.append(LOOK)
-    groups = _stacked(events.frames(amounts, tested, by_look, marks_gaps)).group_by(*keys)
+    frames = events.frames(amounts, tested, screened, by_look, marks_gaps)
+    groups = _stacked(frames).group_by(*keys)
     pairs = groups.agg(**summaries, **only_for_values)
     return pairs.select(*keys, *summaries, **values) if values else pairs
 
 
-def _test_for_zeros(events: EngineEvents, names: Collection[str]) -> tuple[dict[str, Any], Any]:
+def _test_for_zeros(
+    events: EngineEvents, names: Collection[str], has_screened: bool
+) -> tuple[dict[str, Any], Any]:
     """Return the fewest summaries that show if any of some outcome columns is non-zero, and how."""
     experiment = events.request.experiment
     summaries: dict[str, Any] = {}
@@ -158,6 +166,9 @@ def _test_for_zeros(events: EngineEvents, names: Collection[str]) -> tuple[dict[
             summaries |= _totals(alias) | _gross(alias)
             value = _amount_values(events, name, experiment, is_kept=False)[f"{alias}_exact"]
         conditions.append(is_nonzero(value))
+    if has_screened:
+        summaries[SCREENED] = nw.col(SCREENED).count()
+        conditions.append(nw.col(SCREENED) > 0)
     return summaries, any_of(conditions)
 
 
