@@ -27,6 +27,7 @@ def make_rosters(buyers, sellers):
             tenure=rng.normal(size=buyers),
             region=rng.integers(7, size=buyers),
             home=rng.integers(buyers // 3, size=buyers),
+            town=np.arange(buyers) % 21,
         ),
         "sellers": pd.DataFrame({"seller": range(sellers)}).assign(
             stock=rng.lognormal(0, 1, sellers),
@@ -71,6 +72,7 @@ def log_cases(buyers, sellers, events, every_design=False):
     if not every_design:
         return
     yield f"{name}, covariates", log, "y", reading | {"covariates": ["tenure", "stock"]}
+    yield f"{name}, 20 dummies", log, "y", reading | {"covariates": ["C(town)"]}
     yield f"{name}, strata", log, "y", reading | strata
     yield f"{name}, clusters", log, "y", reading | {"buyer_clusters": "home"}
     yield (

@@ -12,7 +12,7 @@ from twoway_reg import DesignError, InferenceWarning, power
 from twoway_reg.covariance.guarded import Guarded
 from twoway_reg.planning.randomizers import assignments, randomizers, unassigned
 from twoway_reg.planning.sizing import placebo, refits
-from twoway_reg.planning.sizing.batched import run
+from twoway_reg.planning.sizing.batched import budget, run
 from twoway_reg.planning.sizing.calibration import calibrated_weights
 from twoway_reg.planning.sizing.placebo_assignments import PlaceboAssignments
 
@@ -61,7 +61,7 @@ def test_batches_give_the_plan_of_refits(monkeypatch, fails):
         return plan, [str(warning.message) for warning in caught]
 
     batched, batched_warnings = planned()
-    monkeypatch.setattr(run, "_MOST_PAIRED_COLUMNS", 0)
+    monkeypatch.setattr(budget, "MOST_PAIRED_COLUMNS", 0)
     refitted, refitted_warnings = planned()
     close(batched, refitted)
     assert batched_warnings == refitted_warnings
@@ -89,7 +89,7 @@ def test_many_units_get_the_model_unless_one_dominates():
     assert power(log, "y", covariates="age", **keywords).attrs["method"] == "model"
     log, keywords = market(6_000, largest=0.3)
     plan = power(log, "y", covariates="age", **keywords)
-    assert (plan.attrs["method"], plan.attrs["draws"]) == ("placebo", run.LEAST_DRAWS)
+    assert (plan.attrs["method"], plan.attrs["draws"]) == ("placebo", budget.LEAST_DRAWS)
 
 
 @pytest.mark.thorough
@@ -101,7 +101,7 @@ def test_a_large_history_with_a_dominant_seller_has_the_power_of_a_small_one(mon
     with monkeypatch.context() as large:
         large.setattr(placebo, "BUDGET", 0)
         plan = power(log, "y", **keywords)
-    assert plan.attrs["draws"] == run.LEAST_DRAWS
+    assert plan.attrs["draws"] == budget.LEAST_DRAWS
     for effect, lift in plan.relative_mde.items():
         close(power(log, "y", lift=lift, **keywords).power[effect], 0.8, atol=0.05)
 

@@ -6,14 +6,17 @@ such an experiment: a random assignment laid over the past outcomes. A *split* i
 buyers' and the sellers' treated fractions.
 
 ``table`` holds `power`. For each split, ``planner`` takes the standard errors from ``variation``,
-and `NullDraws` from one of three sources:
+and `NullDraws` from one of four sources:
 
 ``placebo``
     Thousands of placebos at once, for the commonest case.
+``batched/``
+    Placebos with any design, covariates or ratio, for an estimator that takes many fits at once.
+    Where they are few, ``calibration`` weighs them.
 ``refits``
-    Placebos that each go through a real fit. Any case, but many times slower.
+    Placebos that each go through a real fit. Any estimator, but many times slower.
 ``large_sample``
-    A model of what placebos would give, for past data too large for either.
+    A model of what placebos would give, for large past data. ``model_doubts`` says when it fails.
 
 ``sensitivity`` turns the draws into power and the minimum detectable effect.
 

@@ -2,7 +2,7 @@
 
 This serves a plain design with no covariates, under the refined or the guarded variance. There
 the estimates and their variances follow from a few sums, and matrix products give those sums for
-a whole batch of assignments. ``refits`` serves every other case, and is many times slower.
+a whole batch of assignments. ``batched`` serves the other cases, but must list every unit.
 
 A unit is *active* if any of its outcomes differs from the typical value, which is 0 in sparse
 data. The time goes with the stored values: the other units are counted, but never listed.

@@ -18,7 +18,8 @@ from ...pairs.sparse import SparsePairs
 from ...regression.fitting import FEW_NONZERO
 from ..past import PastData
 from . import large_sample, placebo, refits
-from .batched.run import BatchedPlacebos, are_too_few, can_batch
+from .batched.budget import LEAST_DRAWS, affordable_draws, can_batch
+from .batched.run import BatchedPlacebos
 from .calibration import standard_deviations
 from .model_doubts import dominant_cluster, model_doubts, smaller_arm_share
 from .sensitivity import NullDraws
@@ -188,11 +189,13 @@ def _choose_placebos(
     else:
         is_large = not refits.are_affordable(pairs)
 
-    if has_model and _model_serves(variation, splits, is_large, are_too_few(pairs)):
+    solution = past.regression.solution
+    has_few_placebos = affordable_draws(pairs, solution) < LEAST_DRAWS
+    if has_model and _model_serves(variation, splits, is_large, has_few_placebos):
         return None
 
     refitter = refits.Refitter(pairs, past.specification, estimator, alpha)
-    if estimator.takes_many_fits and can_batch(past):
+    if estimator.takes_many_fits and can_batch(solution):
         return BatchedPlacebos(variation, refitter, splits[0]).draws
     if not is_large:
         return refitter.draws

@@ -15,8 +15,8 @@ the pairs: they are matrix products with the batch's assignments. The steps are 
     The pair noise.
 ``fits``
     Puts those together, and asks the estimator for the variances.
-``run``
-    Chooses the number of placebos, and loops over the batches.
+``budget``, ``run``
+    Choose the number of placebos, and loop over the batches.
 
 The words *by number* and *in assignment order* are those of `design.draws`.
 """
