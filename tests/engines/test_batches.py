@@ -104,8 +104,8 @@ SAYS = {
 ALSO_ON = {
     "history": ["duckdb", "spark"],
     "gaps": ["duckdb", "ibis", "postgres"],
-    "gaps in history": ["spark"],
-    "no gaps": ["spark_connect"],
+    "gaps filled in one batch": ["spark_connect"],
+    "no gaps": ["duckdb"],
     "blank rows": ["spark_connect"],
     "left join": ["duckdb", "postgres"],
 }

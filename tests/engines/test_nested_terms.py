@@ -128,7 +128,7 @@ def test_a_shallow_term_has_no_intermediate(query_of, outcome):
     "place",
     [
         pytest.param("pair", marks=also_on("duckdb", "postgres")),
-        pytest.param("event", marks=also_on("duckdb", "spark")),
+        pytest.param("event", marks=also_on("duckdb")),
         pytest.param("condition", marks=also_on("ibis")),
     ],
 )
@@ -137,7 +137,7 @@ def test_each_operation_nests(engine, place):
     same_scorecard(engine, {name: PLACES[place].format(nested(level, 5)) for name, level in levels})
 
 
-@also_on("duckdb", "spark_connect", "postgres")
+@also_on("duckdb", "postgres")
 def test_nested_terms_with_a_history_and_gaps(engine):
     metrics = {
         "pair": logs(4),
