@@ -5,10 +5,11 @@
 
 ENGINE is duckdb, polars, ibis (on DuckDB) or spark. The log is a small Parquet file, so what is
 measured is the cost of making and planning the queries. Each size runs once in a new process, after
-a small scorecard has warmed that up, and ends with lifts() and summary(). Memory is how much the
-process grows, which for Spark leaves out Java's. A ratio is the cost for each metric, or for each
-level of the term, over that at the first size: 1 is linear growth. The same scorecard in memory
-checks the estimates of the first and the last metric.
+a small scorecard has warmed that up, and ends with lifts() and summary(). The processor's time
+depends less than the clock's on what else the machine is doing. Memory is how much the process
+grows. For Spark, both leave out Java's. A ratio is the cost for each metric, or for each level of
+the term, over that at the first size: 1 is linear growth. The same scorecard in memory checks the
+lifts of two metrics.
 """
 
 import argparse
@@ -112,7 +113,7 @@ def prepare(read, folder, case, size):
 
 
 def measure(engine, case, size):
-    """Return the seconds and the bytes of one scorecard. Call this in a new process."""
+    """Return a scorecard's seconds, processor's seconds and megabytes, in a new process."""
     warnings.simplefilter("ignore", InferenceWarning)
     with tempfile.TemporaryDirectory() as folder:
         read = parquet_reader(engine, folder)
@@ -128,7 +129,9 @@ def measure(engine, case, size):
             lifts.append(card.lifts())
 
         start = time.perf_counter()
+        processor_start = time.process_time()
         grown = grown_bytes(analyse)
+        processor = time.process_time() - processor_start
         elapsed = time.perf_counter() - start
 
         # Under "drop", every metric decides which pairs count.
@@ -136,7 +139,7 @@ def measure(engine, case, size):
         in_memory = prepare(pd.read_parquet, folder, case, size)
         expected = in_memory({name: metrics[name] for name in names}).lifts()["estimate"]
         np.testing.assert_allclose(lifts[0]["estimate"][expected.index], expected, rtol=1e-6)
-    return elapsed, grown
+    return np.array([elapsed, processor, max(grown / 1e6, 1)])  # Less memory is within the noise.
 
 
 def time_refusal(engine, case, size):
@@ -154,19 +157,16 @@ def time_refusal(engine, case, size):
 
 
 def main(kind, engine, cases, sizes):
-    print(f"{'case':<16}{kind:>8}{'seconds':>9}{'ratio':>7}{'MB':>7}{'ratio':>7}")
+    headings = "".join(f"{name:>11}{'ratio':>7}" for name in ("seconds", "processor", "MB"))
+    print(f"{'case':<16}{kind:>8}{headings}")
     for case in cases:
-        costs = []
+        per_size = []
         for size in sizes:
-            elapsed, grown = in_new_process(measure, engine, case, size)
-            megabytes = max(grown / 1e6, 1)  # Less is within the noise.
-            costs.append(np.array([elapsed, megabytes]) / size)
-            ratios = costs[-1] / costs[0]
-            print(
-                f"{case:<16}{size:>8}{elapsed:>9.2f}{ratios[0]:>7.2f}"
-                f"{megabytes:>7.0f}{ratios[1]:>7.2f}",
-                flush=True,
-            )
+            costs = in_new_process(measure, engine, case, size)
+            per_size.append(costs / size)
+            figures = zip(costs, per_size[-1] / per_size[0], strict=True)
+            cells = "".join(f"{cost:>11.2f}{ratio:>7.2f}" for cost, ratio in figures)
+            print(f"{case:<16}{size:>8}{cells}", flush=True)
     if kind == "metrics":
         too_large = ("plain", MAX_METRICS_ON_ENGINE + 1)
     else:
