@@ -5,10 +5,10 @@
 With a word, only the settings whose names have it are run. Every simulated experiment is a call of
 `assign` and one of `scorecard`, under the guarded variance.
 
-A ratio gets true effects: each order in the treated cell gains the planned amount. With `earlier`
-it is tested by `lifts`, and the last column is the total under `effects`. Without, it is the other
-way round. A sum's constant effect would fill the whole grid, so it is added to the estimate, which
-comes to the same. A dagger marks a plan that warned.
+A ratio gets true effects: each order in the treated cell gains the planned amount. It is tested by
+`effects`, and in the last column the total is tested by `lifts`. A sum's constant effect would fill
+the whole grid, so it is added to the estimate, which comes to the same. A dagger marks a
+plan that warned.
 """
 
 import argparse
@@ -78,14 +78,13 @@ def finds_in_ratio(log, earlier, reading, plan, wb, ws):
         earlier = earlier.assign(**dict.fromkeys(CELLS, earlier["y"]))
     metrics = {effect: Ratio(effect, "orders") for effect in CELLS}
     card = scorecard(seen, metrics, history=earlier, **reading)
-    first, second = card.effects().p_value, card.lifts().p_value
-    if earlier is not None:
-        first, second = second, first
-    return [*(first[effect, effect] < 0.05 for effect in CELLS), second["total", "total"] < 0.05]
+    is_found = card.effects().p_value < 0.05
+    is_lift_found = card.lifts().p_value["total", "total"] < 0.05
+    return [*(is_found[effect, effect] for effect in CELLS), is_lift_found]
 
 
 def main(word, draws):
-    print("Market, Metric, Treated, Placebos, Total, Buyer, Seller, Interaction, Other test")
+    print("Market, Metric, Treated, Placebos, Total, Buyer, Seller, Interaction, Total by lifts")
     for market, log, earlier, rosters, design, shares in markets():
         metrics = (("sum; earlier", earlier), ("ratio", None), ("ratio; earlier", earlier))
         for (metric, before), share in itertools.product(metrics, shares):

@@ -87,11 +87,11 @@ def test_an_engine_plans_the_linearized_outcome(engine):
 
 
 @pytest.mark.usefixtures("few_placebos")
-def test_an_adjusted_plan_with_a_large_seller_is_for_the_lifts():
-    with pytest.warns(InferenceWarning, match=r"holds for the ratio's lifts\(\)"):
+def test_an_adjusted_plan_with_a_large_seller_warns():
+    with pytest.warns(InferenceWarning, match="overstates the power"):
         power(orders(1, 0.3), VALUE, earlier=orders(2, 0.3), **READING)
     with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*lifts")
+        warnings.filterwarnings("error", ".*overstates")
         power(orders(1, 0.3), VALUE, **READING)
         power(orders(1), VALUE, earlier=orders(2), **READING)
 

@@ -84,12 +84,25 @@ def test_calibration_gives_the_exact_moments_and_a_better_tail():
     assert np.mean((calibrated - 0.8) ** 2) < np.mean((detected.mean(axis=1) - 0.8) ** 2) / 2
 
 
+def test_with_half_treated_every_placebo_has_a_mirror_image(grid):
+    """Calibration counts on that. Here it is checked on all 120 assignments of a tiny design."""
+    tiny = grid[
+        grid.buyer.isin(grid.buyer.unique()[:6]) & grid.seller.isin(grid.seller.unique()[:4])
+    ]
+    up, down = (
+        power(tiny, "y", covariates="x", cov_type="guarded", direction=direction)
+        for direction in ("increase", "decrease")
+    )
+    assert up.attrs["draws"] == 120
+    close(up.mde, down.mde)
+
+
 def test_many_units_get_the_model_unless_one_dominates():
     log, keywords = market(6_000, largest=0.0)
     assert power(log, "y", covariates="age", **keywords).attrs["method"] == "model"
     log, keywords = market(6_000, largest=0.3)
     plan = power(log, "y", covariates="age", **keywords)
-    assert (plan.attrs["method"], plan.attrs["draws"]) == ("placebo", budget.LEAST_DRAWS)
+    assert (plan.attrs["method"], plan.attrs["draws"]) == ("placebo", 2 * budget.LEAST_DRAWS)
 
 
 @pytest.mark.thorough
@@ -101,7 +114,7 @@ def test_a_large_history_with_a_dominant_seller_has_the_power_of_a_small_one(mon
     with monkeypatch.context() as large:
         large.setattr(placebo, "BUDGET", 0)
         plan = power(log, "y", **keywords)
-    assert plan.attrs["draws"] == budget.LEAST_DRAWS
+    assert plan.attrs["draws"] == budget.LEAST_DRAWS * (2 if fraction == 0.5 else 1)
     for effect, lift in plan.relative_mde.items():
         close(power(log, "y", lift=lift, **keywords).power[effect], 0.8, atol=0.05)
 

@@ -28,7 +28,7 @@ from .variation import Variation
 #: A test is doubted if placebos are rejected this much more often than `alpha`.
 _EXCESS_SIZE = 0.05
 #: An effect of the detectable size, 2.8 standard errors, adds this share of itself to a standard
-#: error before `effects` loses about three points of power.
+#: error before the test loses about three points of power.
 _MOST_ADDED_ERROR = 0.1
 
 # Each of these follows "With the treated fractions (0.1, 0.5), ".
@@ -41,10 +41,10 @@ _OVERSIZED = (
     "the test finds an effect too often when there is none, which flatters its power. "
     "cov_type='guarded' holds up best. Fractions nearer 0.5 and a capped outcome help too."
 )
-_ONLY_FOR_LIFTS = (
-    "the plan holds for the ratio's lifts(), which a scorecard's page shows. Its effects() will "
-    "have less power, since a few units hold much of the denominator, and slopes that the cells "
-    "share cannot follow them once the ratio moves. Read the lifts."
+_ADJUSTED_RATIO = (
+    "the plan overstates the power, perhaps by far. A few units hold much of the ratio's "
+    "denominator, and the adjustment cannot follow them once the treatment moves the ratio. Plan "
+    "without earlier= and covariates, for figures that hold if the scorecard leaves them out too."
 )
 
 #: The buyers' randomizer and the sellers'.
@@ -114,7 +114,7 @@ class Planner:
         if self._expects_few_nonzero(sides):
             doubts.append(_FEW_NONZERO_OUTCOMES)
         if self._error_added_by_effect(sides) > _MOST_ADDED_ERROR:
-            doubts.append(_ONLY_FOR_LIFTS)
+            doubts.append(_ADJUSTED_RATIO)
         if self.modelled:
             doubts += model_doubts(self.variation, sides)
         elif self._rejects_too_often(plan):

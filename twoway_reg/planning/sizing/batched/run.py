@@ -10,7 +10,7 @@ from ....design.randomizer import Randomizer
 from ....progress import progress_bar
 from ....threads import cut, in_parallel
 from .. import refits
-from ..calibration import calibrated_weights
+from ..calibration import calibrated
 from ..model_doubts import has_few_uneven_clusters
 from ..placebo_assignments import PlaceboAssignments
 from ..sensitivity import NullDraws
@@ -50,11 +50,12 @@ class BatchedPlacebos:
 
         # The full number of placebos needs no help, but a ratio's then agree with its formula.
         is_wanted = wanted < refits.DRAWS or past.is_ratio
-        weights = None
-        if is_wanted and can_calibrate and not assignments.is_complete:
-            std_errors = self._variation.standard_errors([side.scheme for side in sides])
-            weights = calibrated_weights(results.linear_errors, std_errors)
-        return NullDraws(results.errors, half_widths, weights)
+        draws = NullDraws(results.errors, half_widths)
+        if not is_wanted or not can_calibrate or assignments.is_complete:
+            return draws
+        schemes = [side.scheme for side in sides]
+        std_errors = self._variation.standard_errors(schemes)
+        return calibrated(draws, results.linear_errors, std_errors, schemes)
 
     def _fit_all(self, assignments: PlaceboAssignments) -> BatchResults:
         sums_per_draw = sum(part.size for part in self._fitter.columns.parts)
