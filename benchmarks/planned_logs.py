@@ -86,7 +86,7 @@ def finds_in_ratio(log, earlier, reading, plan, wb, ws):
 def main(word, draws):
     print("Market, Metric, Treated, Placebos, Total, Buyer, Seller, Interaction, Total by lifts")
     for market, log, earlier, rosters, design, shares in markets():
-        metrics = (("sum; earlier", earlier), ("ratio", None), ("ratio; earlier", earlier))
+        metrics = (("sum with earlier", earlier), ("ratio", None), ("ratio with earlier", earlier))
         for (metric, before), share in itertools.product(metrics, shares):
             name = f'"{market}", {metric}, {share:.0%}'
             if word not in name:

@@ -32,6 +32,7 @@ def make_rosters(buyers, sellers):
         "sellers": pd.DataFrame({"seller": range(sellers)}).assign(
             stock=rng.lognormal(0, 1, sellers),
             category=rng.permutation(sellers) % 4,
+            chain=(20 * np.linspace(0, 1, sellers, endpoint=False) ** 2).astype(int),
         ),
     }
 
@@ -69,6 +70,8 @@ def log_cases(buyers, sellers, events, every_design=False):
     yield f"{name}, earlier and strata", log, "y", reading | strata | {"earlier": earlier}
     large, large_before = (make_log(rosters, events, seed, 0.3) for seed in (1, 2))
     yield f"{name}, earlier, dominant seller", large, "y", reading | {"earlier": large_before}
+    chains = {"earlier": earlier, "seller_clusters": "chain"}
+    yield f"{name}, earlier, 20 uneven clusters", log, "y", reading | chains
     if not every_design:
         return
     yield f"{name}, covariates", log, "y", reading | {"covariates": ["tenure", "stock"]}
@@ -104,6 +107,8 @@ def block_cases():
         name = f"{blocks:,} blocks of {size} x {size}"
         yield name, grid, "y", {"blocks": "block"}
         yield f"{name}, earlier", grid, "y", {"blocks": "block", "earlier": earlier}
+    grid.loc[grid["seller"] == 0, "y"] *= 200
+    yield f"{name}, dominant seller", grid, "y", {"blocks": "block"}
     strips = make_grid(2, 2, 1, 3000)
     keywords = {"blocks": "block", "cov_type": "between_blocks"}
     yield "3,000 blocks of 2 x 2, between_blocks", strips, "y", keywords

@@ -33,6 +33,7 @@ SIZES = {"metrics": [20, 150, 500, 1000], "depth": [1, 5, 20, 40]}
 #: Each case of many metrics, with its keywords. A history is added when the files are opened.
 WIDE = {
     "plain": LOG | ROSTERS,
+    "one-table": LOG | ROSTERS,
     "terms": LOG | ROSTERS,
     "ratios": LOG | ROSTERS,
     "history": LOG | ROSTERS,
@@ -51,9 +52,14 @@ DEEP = {
 
 
 def make_events(case, size, seed):
-    """A log with the amounts m0, m1 and so on. Under "drop", each of them has a gap."""
+    """A log with the amounts m0, m1 and so on. Under "drop", each of them has a gap.
+
+    There is one for each metric, but under "one-table" every size gets the same, widest log.
+    """
     rows = 2_000 if case in DEEP else 5_000
     columns = 1 if case in DEEP else size
+    if case == "one-table":
+        columns = MAX_METRICS_ON_ENGINE
     rng = np.random.default_rng(seed)
     amounts = rng.exponential(20, (rows, columns))
     if case == "drop":

@@ -107,7 +107,7 @@ class DuckDB(Engine):
         import duckdb
 
         view = unused_name()
-        no_rows = self.native.limit(0)
+        no_rows = self._no_rows()
         try:
             return no_rows.query(view, "FROM twoway_reg_upload")
         except (duckdb.CatalogException, duckdb.PermissionException, duckdb.InvalidInputException):
@@ -123,7 +123,11 @@ class DuckDB(Engine):
 
         # A failure here must not hide the query's own error, which says more.
         with contextlib.suppress(duckdb.Error):
-            self.native.query(view, f"DROP VIEW IF EXISTS {view}")
+            self._no_rows().query(view, f"DROP VIEW IF EXISTS {view}")
+
+    def _no_rows(self) -> Any:
+        """Return a relation on the same connection. With one column, it is quick to plan."""
+        return self.native.project("1 AS one").limit(0)
 
 
 class Polars(Engine):
