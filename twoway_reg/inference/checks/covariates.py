@@ -19,8 +19,8 @@ import numpy as np
 from ...design.cells import Design
 from ...design.scheme import Scheme
 from ...linalg import Array
-from ...regression.solution import LeastSquares
 from ...regression.cluster_sums import NO_WEIGHT
+from ...regression.solution import LeastSquares
 from .chance import log_choices
 from .verdict import ALARM, Check, Finding, verdict
 
