@@ -137,7 +137,8 @@ def lifts_table(
 def as_shares(logs: pd.DataFrame) -> pd.DataFrame:
     """Turn a table of log lifts into one of lifts. Its tests stay those of the logarithms."""
     shares = {}
-    with np.errstate(over="ignore"):  # An interval may have no upper end.
+    # An interval may have no upper end. On some processors, NumPy 1.24 also warns of a NaN here.
+    with np.errstate(over="ignore", invalid="ignore"):
         for column in ("estimate", "conf_low", "conf_high"):
             shares[column] = np.expm1(logs[column].to_numpy())
         if "std_error" in logs:
