@@ -68,7 +68,7 @@ class Contrast:
     @property
     def arm_variances(self) -> tuple[Array, ...]:
         """Each arm's Q_p, which is the sample variance of its units' contrasts over its size."""
-        by_side = group_variances(self._regression, self._weights[None])
+        by_side = group_variances(self._regression.sides, self._weights[None])
         # Each is indexed (contrast, stratum, arm), with one contrast and one stratum.
         return tuple(variances[0, 0] for variances in by_side)
 

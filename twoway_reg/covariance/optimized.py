@@ -17,7 +17,7 @@ from ..linalg import Array
 from ..regression.solved import Regression
 from .base import MATRIX_NOTE, Estimator, Variance, require_papers_setting, require_plain
 from .many_fits import DrawnVariances, ManyFits
-from .scores import group_variances, group_variances_of, optimized_variance, regression_scores
+from .scores import group_variances, optimized_variance, regression_scores
 
 #: The family's (t_buyer, t_seller) that give Liu, Shaikh and Toulis's variance of each spillover.
 _LIU_TUNING = {"buyer_spillover": (1.0, np.inf), "seller_spillover": (np.inf, 1.0)}
@@ -97,13 +97,13 @@ class Optimized(Estimator):
                 scores **= 2  # In place, since there is a score for every unit and contrast.
                 variances.append(scheme.totals(scores))
         else:
-            variances = group_variances(regression, regression.solution.cell_weights(rows))
+            variances = group_variances(regression.sides, regression.solution.cell_weights(rows))
         values = optimized_variance(variances, schemes)
         return [Variance(value) for value in values.tolist()]
 
     def drawn_variances(self, fits: ManyFits) -> DrawnVariances:
         schemes = [sums.side.scheme for sums in fits.sides]
-        variances = group_variances_of(fits.sides, fits.cell_weights)
+        variances = group_variances(fits.sides, fits.cell_weights)
         return DrawnVariances(optimized_variance(variances, schemes), np.inf)
 
 
@@ -181,5 +181,5 @@ def _arm_sizes(regression: Regression) -> list[Array]:
 
 def _arm_variances(regression: Regression, weights: Array) -> list[tuple[Array, Array]]:
     """Return, for each contrast, the buyers' and the sellers' Q by arm. There is one stratum."""
-    buyers, sellers = group_variances(regression, weights)
+    buyers, sellers = group_variances(regression.sides, weights)
     return list(zip(buyers[:, 0], sellers[:, 0], strict=True))

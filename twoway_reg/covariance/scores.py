@@ -69,12 +69,7 @@ def optimized_variance(variances: Sequence[Array], schemes: Sequence[Scheme]) ->
     return buyers + sellers
 
 
-def group_variances(regression: Regression, weights: Array) -> list[Array]:
-    """Return the buyers' and the sellers' Q for some cell weights: (contrast, stratum, arm)."""
-    return group_variances_of(regression.sides, weights)
-
-
-def group_variances_of(sides: Sequence[ClusterSums], weights: Array) -> list[Array]:
+def group_variances(sides: Sequence[ClusterSums], weights: Array) -> list[Array]:
     """Return the Q of both sides' sums, of one fit or many: (contrast, ..., stratum, arm)."""
     return [sums.side.scheme.variances(sums.mean_scores(weights)) for sums in sides]
 

@@ -119,6 +119,6 @@ def _skewness(regression: Regression) -> float:
 def _added_variances(regression: Regression, rows: Array) -> Array:
     """Return each contrast's sum of all arms' Q, with the pair noise counted once."""
     weights = regression.solution.cell_weights(rows)
-    buyers, sellers = group_variances(regression, weights)
+    buyers, sellers = group_variances(regression.sides, weights)
     noise = contrast_noise(regression, weights)
     return buyers.sum(axis=(1, 2)) + sellers.sum(axis=(1, 2)) - noise.sum(axis=(1, 2))
